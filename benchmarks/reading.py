@@ -10,7 +10,15 @@ from harness import in_new_process, record, timed
 import aquajax as aj
 
 ROWS = 500_000
-SENSORS = ("temperature", "turbidity", "oxygen", "ph", "ammonia", "nitrate", "fish_length")
+SENSORS = {
+    "temperature": "°C",
+    "turbidity": "%",
+    "oxygen": "mg/L",
+    "ph": "",
+    "ammonia": "mg/L",
+    "nitrate": "ppm",
+    "fish_length": "cm",
+}
 CHECK = ["-c", "from aquajax.cli._main import main; main()", "check"]
 
 
@@ -30,6 +38,11 @@ def main(folder: Path) -> None:
     table[: ROWS // 4].to_csv(small, index=False)
     table.to_csv(european, index=False, sep=";", decimal=",", date_format="%d.%m.%Y %H:%M")
     weights = table["fish_weight"].to_numpy().copy()
+    spaced, with_units = folder / "spaced.txt", folder / "units.csv"
+    spaced.write_text(plain.read_text().replace(",", " "))
+    for name, unit in (SENSORS | {"fish_weight": "g"}).items():
+        table[name] = table[name].astype(str) + f" {unit}".rstrip()
+    table.to_csv(with_units, index=False)
     del table
 
     # A child's peak memory starts from its parent's, so these come before any reading here.
@@ -41,6 +54,9 @@ def main(folder: Path) -> None:
     record("its time, for 4 times the rows", whole.seconds / quarter.seconds, "times", at_most=5)
     growth = whole.megabytes / quarter.megabytes
     record("its peak memory, for 4 times the rows", growth, "times", at_most=5)
+    for how, path in (("split by spaces", spaced), ("with units in the cells", with_units)):
+        seconds = in_new_process([*CHECK, str(path)]).seconds
+        record(f"`aquajax check` of those rows {how}", seconds, "s", at_most=5)
 
     ours = timed(lambda: aj.read(plain), repeats=1)
     peer = timed(lambda: pd.read_csv(plain, parse_dates=["created_at"]), repeats=1)
@@ -57,6 +73,8 @@ def main(folder: Path) -> None:
     other = timed(lambda: aj.read(european), repeats=0)
     np.testing.assert_array_equal(other.value.value, weights)
     record("the same with decimal commas and day-first dates", other.warm, "s", at_most=5)
+    for path in (spaced, with_units):
+        np.testing.assert_array_equal(aj.read(path).value, weights)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ A cell is text, or a Python number where a workbook or a DataFrame held it as on
 import datetime
 import functools
 import re
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,6 +31,7 @@ _SPELLINGS = {
     for mark, other in ((".", ","), (",", r"\."))
 }
 _PLAIN_NUMBER = re.compile(r"-?\d+(?:[.,]\d+)?")
+_ENDING = re.compile(_PLAIN_NUMBER.pattern + r"(\s?(?![eE])(?:[^\W\d_]|[%°]).*)")
 
 
 class Number(NamedTuple):
@@ -83,10 +84,18 @@ def is_value(cell: Cell) -> bool:
 
 def are_values(cells: list[Cell]) -> np.ndarray:
     """`is_value` for each of many cells."""
-    plain = _PLAIN_NUMBER.fullmatch
+    plain = re.compile(f"{_PLAIN_NUMBER.pattern}(?:{re.escape(usual_ending(cells))})?").fullmatch
     return np.array(
         [type(c) is not str or bool(plain(c)) or is_value(c) for c in cells], dtype=bool
     )
+
+
+def usual_ending(cells: Sequence[Cell]) -> str:
+    """The unit, with any space before it, that most often follows a plain number: " g"."""
+    some = (cell for cell in cells[:: len(cells) // 16 + 1] if isinstance(cell, str))
+    with_units = (cell for cell in some if (number := parse_number(cell)) and number.unit)
+    endings = [found[1] for cell in with_units if (found := _ENDING.fullmatch(cell))]
+    return max(endings, key=endings.count, default="")
 
 
 @functools.lru_cache(maxsize=4096)

@@ -15,7 +15,7 @@ import numpy as np
 
 from aquajax._errors import InputError
 from aquajax.data import _units
-from aquajax.data._cells import Cell, Number, factorize, is_missing, parse_number
+from aquajax.data._cells import Number, factorize, is_missing, parse_number, usual_ending
 from aquajax.data._column import Column
 from aquajax.data._headings import Role
 from aquajax.data._options import Log
@@ -61,7 +61,7 @@ class Numbers:
         `peers` hold the same quantity, and no value of it is believed to exceed `largest`.
         """
         mark = self._decimal or self._shown_by(column) or self._shown_by_table
-        values = self._simple(column, mark)
+        values, units = self._simple(column, mark)
         rest = np.flatnonzero(np.isnan(values))
         codes, distinct = factorize(column.cells[rest])
         numbers = [parse_number(cell) if isinstance(cell, str) else None for cell in distinct]
@@ -70,37 +70,43 @@ class Numbers:
         if not mark and any(n and n.ambiguous for n in numbers):
             mark = self._settle(peers or [column], largest)
         values[rest] = np.array([_value(n, mark or self._usual) for n in numbers])[codes]
-        units = np.array([n.unit if n else "" for n in numbers], dtype=object)[codes]
+        units[rest] = np.array([n.unit if n else "" for n in numbers], dtype=object)[codes]
         bad = np.abs(values) > _LARGEST
-        if units.any():
-            unit = unit or _unit_in_cells(column, values, rest, units, flag)
-            ratios = {u: _units.ratio(u, unit) if u else 1.0 for u in set(units)}
-            values[rest] *= np.array([ratios[u] for u in units], dtype=float)
-        absent = np.array([is_missing(cell) for cell in distinct], dtype=bool)[codes]
-        bad[rest] |= np.isnan(values[rest]) & ~absent
+        if written := list(dict.fromkeys(filter(None, units.tolist()))):
+            unit = unit or _unit_in_cells(column, values, units, written, flag)
+            for text in written:
+                if (ratio := _units.ratio(text, unit)) != 1:
+                    values[units == text] *= math.nan if ratio is None else ratio
+        absent = np.zeros(len(values), dtype=bool)
+        absent[rest] = np.array([is_missing(cell) for cell in distinct], dtype=bool)[codes]
+        bad |= np.isnan(values) & ~absent
         values[bad] = np.nan
         if mark == "," and not self._log.notes.count(note := "Numbers have decimal commas."):
             self._log.notes.append(note)
         return Parsed(values, unit, bad)
 
-    def _simple(self, column: Column, mark: str | None) -> np.ndarray:
-        """The cells that are simple numbers, at speed, and NaN for the rest."""
-        cells = column.cells.tolist()
-        texts = [cell for cell in cells if isinstance(cell, str)] if column.typed else cells
-        written = "\n".join(texts)
-        unsettled = "," in written or "." in written and self._table.separator not in (",", "")
+    def _simple(self, column: Column, mark: str | None) -> tuple[np.ndarray, np.ndarray]:
+        """Numbers that are bare or in the column's usual unit, at speed, and their units.
+
+        Other cells are NaN.
+        """
+        values, units = np.full(len(column.cells), np.nan), np.empty(len(column.cells), object)
+        units[:] = ""
+        is_text: Any = slice(None)
+        if column.typed:
+            is_text = np.array([isinstance(cell, str) for cell in column.cells])
+            values[~is_text] = column.cells[~is_text]
+        texts = column.cells[is_text].tolist()
+        written, ending = "\n".join(texts), usual_ending(texts)
+        by_commas = self._table.separator in (",", "") and not ending
+        unsettled = mark is None and ("," in written or "." in written and not by_commas)
         # Python would read "1_2" as 12.
-        if "_" in written or mark is None and unsettled:
-            return np.array([math.nan if isinstance(c, str) else c for c in cells], dtype=float)
-        if len(cells) == len(texts) > _WORTH_PANDAS:
-            values = _by_pandas(written, mark or ".")
-            if len(values) == len(cells):
-                return values
-        if mark == ",":
-            cells = [c.replace(".", "!").replace(",", ".") if type(c) is str else c for c in cells]
-        return (
-            np.fromiter(map(_float, cells), float, len(cells)) if texts else np.array(cells, float)
-        )
+        if not unsettled and "_" not in written:
+            values[is_text] = _floats(texts, written, mark or ".", ending)
+            if ending:
+                has_unit = np.fromiter(map(str.endswith, texts, itertools.repeat(ending)), bool)
+                units[np.arange(len(units))[is_text][has_unit]] = ending.strip()
+        return values, units
 
     def _shown_by(self, column: Column) -> str | None:
         """The decimal mark of the first cell that can be read in one way only."""
@@ -172,11 +178,24 @@ def _first_ambiguous(column: Column) -> int:
     return next((i for i, number in enumerate(numbers) if number and number.ambiguous), 0)
 
 
+def _floats(texts: list[str], lines: str, mark: str, ending: str) -> np.ndarray:
+    """Each text as a number, less any `ending`, or NaN. `lines` are the same texts, joined."""
+    if len(texts) > _WORTH_PANDAS:
+        values = _by_pandas(f"{lines}\n".replace(f"{ending}\n", "\n"), mark)
+        if len(values) == len(texts):
+            return values
+    if ending:
+        texts = [text.removesuffix(ending) for text in texts]
+    if mark == ",":
+        texts = [text.replace(".", "!").replace(",", ".") for text in texts]
+    return np.fromiter(map(_float, texts), float, len(texts))
+
+
 def _by_pandas(lines: str, mark: str) -> np.ndarray:
     """The number on each line, by pandas' faster parser, or nothing if any line is other text."""
     import pandas as pd
 
-    table = io.StringIO(f"value\n{lines}\n")
+    table = io.StringIO(f"value\n{lines}")
     options: Any = {"quoting": csv.QUOTE_NONE, "skip_blank_lines": False, "low_memory": False}
     try:
         values = pd.read_csv(table, sep="\x1f", decimal=mark, na_values=["-"], **options)["value"]
@@ -185,9 +204,9 @@ def _by_pandas(lines: str, mark: str) -> np.ndarray:
     return values.to_numpy(float, copy=True) if values.dtype.kind in "if" else np.empty(0)
 
 
-def _float(cell: Cell) -> float:
+def _float(text: str) -> float:
     try:
-        return math.nan if cell == "" else float(cell)
+        return float(text) if text else math.nan
     except ValueError:
         return math.nan
 
@@ -199,12 +218,10 @@ def _value(number: Number | None, mark: str) -> float:
 
 
 def _unit_in_cells(
-    column: Column, values: np.ndarray, rest: np.ndarray, units: np.ndarray, flag: str
+    column: Column, values: np.ndarray, units: np.ndarray, written: list[str], flag: str
 ) -> str:
     """The unit of a column that has none but in its cells."""
-    written = list(dict.fromkeys(units[units != ""]))
-    bare = ~np.isnan(values) & (values != 0)
-    bare[rest[units != ""]] = False
+    bare = ~np.isnan(values) & (values != 0) & (units == "")
     usual = all(_units.ratio(unit, "g") == 1 or _units.ratio(unit, "d") == 1 for unit in written)
     if bare.any() and not usual:
         raise InputError(

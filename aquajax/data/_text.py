@@ -6,7 +6,9 @@ import csv
 import dataclasses
 import functools
 import itertools
+import operator
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 
 from aquajax._errors import InputError
@@ -35,6 +37,7 @@ _PHRASE = re.compile(
     re.VERBOSE,
 )
 _BETWEEN_WIDE_GAPS = re.compile(r"[^ \t]+(?: [^ \t]+)*")
+_DIGITS_TO_ZERO = bytes.maketrans(b"123456789", b"000000000")
 
 Splitter = Callable[[list[str]], Iterable[list[str]]]
 
@@ -148,15 +151,27 @@ def _open_quote(row: int) -> InputError:
     )
 
 
-def _spaced(pattern: re.Pattern[str], lines: Iterable[str]) -> Iterator[list[str]]:
-    for line in lines:
-        if label := _LABEL.match(line):
-            if any(map(is_value, line.split())):
-                yield [line]
-                continue
-            line = line[label.end() :]
-        fields = pattern.findall(line)
-        yield [field.strip('"') for field in fields] if '"' in line else fields
+def _spaced(pattern: re.Pattern[str], lines: list[str]) -> Iterator[list[str]]:
+    """Lines that differ only in their digits split at the same places, which are found once."""
+    shapes = "\n".join(lines).encode(errors="replace").translate(_DIGITS_TO_ZERO).split(b"\n")
+    cutters = {s: _cutter(pattern, s.decode()) for s, uses in Counter(shapes).items() if uses > 2}
+    for line, cut in zip(lines, map(cutters.get, shapes), strict=True):
+        yield list(cut(line)) if cut else _fields(pattern, line)
+
+
+def _cutter(pattern: re.Pattern[str], shape: str) -> Callable[[str], tuple[str, ...]] | None:
+    spans = [slice(*found.span()) for found in pattern.finditer(shape)]
+    is_plain = len(spans) > 1 and '"' not in shape and not _LABEL.match(shape)
+    return operator.itemgetter(*spans) if is_plain else None
+
+
+def _fields(pattern: re.Pattern[str], line: str) -> list[str]:
+    if label := _LABEL.match(line):
+        if any(map(is_value, line.split())):
+            return [line]
+        line = line[label.end() :]
+    fields = pattern.findall(line)
+    return [field.strip('"') for field in fields] if '"' in line else fields
 
 
 def _column_starts(head: list[str], header: int) -> list[int]:

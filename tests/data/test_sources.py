@@ -100,11 +100,13 @@ def test_nist_files(shared_data, file, skipped):
         assert (records.time.tolist(), records.value.tolist()) == (x.tolist(), y.tolist())
 
 
+@pytest.mark.parametrize("unit", ["", " g", "kg"])
 @pytest.mark.parametrize(("separator", "decimal"), [",.", ";,"])
-def test_long_columns_are_read_as_short_ones_are(separator, decimal):
+def test_long_columns_are_read_as_short_ones_are(separator, decimal, unit):
     """Past 20,000 rows another parser takes the plain numbers."""
     weights = np.linspace(3, 900, 21_000).round(2)
-    cells = [str(weight).replace(".", decimal) for weight in weights]
+    cells = [str(weight).replace(".", decimal) + unit for weight in weights]
+    weights *= 1000 if unit == "kg" else 1
     cells[5], cells[9], cells[-1] = "", "-", ""
     weights[[5, 9, -1]] = np.nan
 
@@ -113,9 +115,18 @@ def test_long_columns_are_read_as_short_ones_are(separator, decimal):
         return aj.read(io.StringIO("\n".join([f"day{separator}wt", *lines])))
 
     np.testing.assert_allclose(read().value, weights[~np.isnan(weights)], rtol=1e-14)
+    cells[20_000], weights[20_000] = "7 mg", 0.007
+    np.testing.assert_allclose(read().value, weights[~np.isnan(weights)], rtol=1e-14)
     cells[20_000] = "True"
     with pytest.raises(aj.InputError, match="'True' in row 20002"):
         read()
+
+
+def test_spaced_lines_of_one_shape_split_as_any_other(read, triples):
+    rows = [(f"Pond {p}", day, day + 1.5) for p in (1, 2) for day in (1, 2, 3, 4, 15)]
+    lines = [f"{pond} {day} Jun 2021 {weight} g" for pond, day, weight in rows]
+    records = read("\n".join(["pond date weight", *lines]))
+    assert triples(records) == [(pond, day - 1, weight) for pond, day, weight in rows]
 
 
 def test_a_file_beyond_the_limit_is_refused_unread(tmp_path):
