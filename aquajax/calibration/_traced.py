@@ -12,7 +12,7 @@ from jaxtyping import Array
 from aquajax.calibration._predictor import Effort, linearise, predict
 from aquajax.calibration._problem import Misfit, Problem
 from aquajax.calibration._system import Lanes
-from aquajax.solvers.montecarlo._kernels import as_one_kernel
+from aquajax.solvers._kernels import as_one_kernel
 
 
 def misfit_function(problem: Problem, effort: Effort) -> Callable[[Any, Any], Misfit]:

@@ -12,7 +12,7 @@ import jax
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from aquajax.solvers.montecarlo._kernels import as_one_kernel
+from aquajax.solvers._kernels import as_one_kernel
 
 T = TypeVar("T")
 

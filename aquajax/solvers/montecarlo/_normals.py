@@ -18,7 +18,7 @@ from jaxtyping import Array
 
 from aquajax._errors import InputError
 from aquajax.core._checks import is_traced
-from aquajax.solvers.montecarlo._kernels import stored
+from aquajax.solvers._kernels import stored
 
 _U32, _F32 = np.uint32, np.float32
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))

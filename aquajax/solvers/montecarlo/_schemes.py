@@ -18,8 +18,8 @@ from aquajax.core._stochastic import (
     state_sigmas,
 )
 from aquajax.solvers._grid import Leg
+from aquajax.solvers._kernels import stored
 from aquajax.solvers._methods import Method, Unrolled, choose_method
-from aquajax.solvers.montecarlo._kernels import stored
 from aquajax.solvers.montecarlo._scalars import on_scalars
 from aquajax.solvers.montecarlo._splitting import Splitting
 

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array
 
 from aquajax.core._checks import is_traced
-from aquajax.solvers.montecarlo._kernels import stored
+from aquajax.solvers._kernels import stored
 
 PILOT = 64
 _BITS, _OCTAVES = 6, 20

@@ -15,7 +15,7 @@ from jaxtyping import Array
 from aquajax.core._model import Model, nonnegative_mask, vector_field
 from aquajax.core._stochastic import Stochastic, noise_term, state_sigmas
 from aquajax.solvers._grid import Leg
-from aquajax.solvers.montecarlo._kernels import stored
+from aquajax.solvers._kernels import stored
 
 # A drift step that leaves less than this share of a density is too long for Runge-Kutta to follow.
 _STEEPEST = 1 / 5

@@ -18,7 +18,7 @@ from jaxtyping import Array
 from aquajax.core._events import EventTable
 from aquajax.core._model import Model, jump_array
 from aquajax.core._stochastic import Stochastic, noise_count
-from aquajax.solvers.montecarlo._kernels import as_one_kernel
+from aquajax.solvers._kernels import as_one_kernel
 from aquajax.solvers.montecarlo._normals import block_normals, stream
 from aquajax.solvers.montecarlo._scalars import join, on_scalars, split
 from aquajax.solvers.montecarlo._schemes import Scheme
