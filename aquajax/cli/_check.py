@@ -31,7 +31,7 @@ def command(records: "Records", out: options.Out = None, json: options.Json = Fa
             "time": {"name": records.time_name, "unit": records.time_unit},
             "values": [{"name": name, "unit": records.units[name]} for name in records.values],
             "ponds": ponds,
-            "rows_used": records.rows_used,
+            "rows_used": records._rows_used,
             "rows_left_out": records.left_out,
             "missing": records.missing,
         },
@@ -39,7 +39,7 @@ def command(records: "Records", out: options.Out = None, json: options.Json = Fa
         pictures=[Picture("The records", "records.png", records.plot)],
         tables=tables,
         reading=records.notes,
-        inputs=records.inputs,
+        inputs=records._inputs,
     )
     deliver(report, out, json)
 

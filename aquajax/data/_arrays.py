@@ -1,5 +1,6 @@
 """Records from arrays, and the ordering and labelling that all records share."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -54,8 +55,6 @@ def from_arrays(
 
 def index_ponds(names: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
     """Each row's pond index, and the names in natural order, whatever the order of the rows."""
-    import re
-
     import pandas as pd
 
     def natural(name: str) -> tuple[list[tuple[int, str]], str]:

@@ -36,7 +36,7 @@ def assemble(parsed: ParsedTable) -> Records:
         values = {name: quantity.values[source] for name, quantity in observed.items()}
     names, rows = _pond_names(parsed, source, part), parsed.table.rows[source]
     pond, ponds = index_ponds(names)
-    _ponds.warn_of_lookalikes(ponds, names, rows, log)
+    _ponds.warn_of_lookalikes("pond", ponds, names, rows, log)
     _describe_time_and_ponds(parsed, ponds)
 
     time, stocked = times.values[source if plan.times else part], None
@@ -121,13 +121,15 @@ def _treatments(
     labels = np.full(pond.max() + 1, _NO_TREATMENT, dtype=object)
     given = parsed.treatment[source] != ""
     labels[pond[given]] = parsed.treatment[source][given]
-    if (rows := parsed.table.rows[source][labels[pond] == _NO_TREATMENT]).size:
+    rows, levels = parsed.table.rows[source], dict.fromkeys(labels)
+    if _NO_TREATMENT in levels:
         parsed.log.warnings.append(
-            f"There is no treatment in {rows_text(rows)}; those ponds were put under "
-            f"{_NO_TREATMENT!r}."
+            f"There is no treatment in {rows_text(rows[labels[pond] == _NO_TREATMENT])}; those "
+            f"ponds were put under {_NO_TREATMENT!r}."
         )
-    levels = listed(dict.fromkeys(labels))
-    parsed.log.notes.append(f"Treatments: column {parsed.plan.treatment} ({levels}).")
+    if parsed.plan.groups:
+        _ponds.warn_of_lookalikes("treatment", levels, labels[pond], rows, parsed.log)
+    parsed.log.notes.append(f"Treatments: column {parsed.plan.treatment} ({listed(levels)}).")
     return tuple(labels)
 
 

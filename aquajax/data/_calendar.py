@@ -62,6 +62,8 @@ class Calendar:
         if column not in self._witnesses:
             self._witnesses.append(column)
         if not (found.unclear.size or found.only(True).size or found.only(False).size):
+            if self.dayfirst is None:
+                _refuse_year_first(found, True)
             return found.dayfirst
         order = self._order(found) if self.dayfirst is None else self.dayfirst
         if (against := found.only(not order)).size:
@@ -139,7 +141,7 @@ def _refuse_year_first(found: Readings, order: bool) -> None:
     """Ask about "21/06/19" where the dates lie much closer together with the year first."""
     dates = found.under(order)
     present = ~np.isnan(dates)
-    if 2 * np.ptp(found.yearfirst[present]) < np.ptp(dates[present]):
+    if present.any() and 2 * np.ptp(found.yearfirst[present]) < np.ptp(dates[present]):
         index = int(present.argmax())
         raise InputError(
             f"{found.column.at(index)} is ambiguous: it could be {_dates.iso(dates[index])} or, "

@@ -72,7 +72,7 @@ def parse_day(text: str) -> Day:
         return Day(_midnight(c, b, a), _midnight(c, a, b), yearfirst)
     if found := _YEAR_MONTH.fullmatch(text):
         return _certain(_midnight(found[1] or found[4], found[2] or found[3], "1"))
-    return _certain(_in_words(text))
+    return _in_words(text)
 
 
 def parse_serial(text: str) -> Day:
@@ -113,21 +113,23 @@ def _certain(seconds: float) -> Day:
     return Day(seconds, seconds)
 
 
-def _in_words(text: str) -> float:
+def _in_words(text: str) -> Day:
     """Read "19 June 2021", "Sat, Jun 19th, 2021", "19-Jun-21" or "June 2021"."""
     parts = [part for part in _PARTS.findall(fold(text)) if part not in DATE_FILLER]
     numbers = [part for part in parts if part.isdecimal()]
     words = [part for part in parts if not part.isdecimal()]
     if len(numbers) == 3 and "年" in text:
-        return _midnight(*numbers)
+        return _certain(_midnight(*numbers))
     if len(words) != 1 or words[0] not in MONTHS:
-        return math.nan
+        return Day()
     if len(numbers) == 1 and len(numbers[0]) == 4:
         numbers.append("1")
     if len(numbers) != 2:
-        return math.nan
+        return Day()
+    month = str(MONTHS[words[0]])
     year, day = numbers if len(numbers[0]) == 4 else reversed(numbers)
-    return _midnight(year, str(MONTHS[words[0]]), day)
+    seconds = _midnight(year, month, day)
+    return Day(seconds, seconds, _midnight(day, month, year) if parts[1] == words[0] else math.nan)
 
 
 def _midnight(year: str, month: str, day: str) -> float:

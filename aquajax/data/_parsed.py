@@ -21,6 +21,8 @@ from aquajax.data._table import Table
 from aquajax.data._times import TimeReader, Times
 from aquajax.data._words import option, rows_text
 
+_LARGEST_SAMPLE = 500
+
 
 class ParsedTable:
     """A table's ponds, times and values, with an entry for each of its rows.
@@ -144,26 +146,31 @@ class ParsedTable:
     def _read_count(self) -> np.ndarray | None:
         """How many fish were weighed. If the value is their total, it becomes their mean."""
         value, column = self.quantities[0].column, self.plan.count
-        if column is not None:
-            weighed = self.live & self._has_value
-            count = _quantities.read_count(column, self.numbers, weighed, self.log)
-            if self.plan.layout == "totals":
-                return self._divide_by(count, f"column {column}")
+        alone = len(self.quantities) == 1 and not self.options.count
+        if alone and (size := _quantities.batch_size(value)):
+            self.quantities = [_quantities.in_grams_of_batch(self.quantities[0])]
+            return self._divide_by(np.full(len(self.live), float(size)), str(size))
+        if column is None:
+            if alone and value.role is Role.TOTAL and value.heading.has(known.TOTAL):
+                self.log.warnings.append(
+                    f"Column {value} seems to be a total, but no count of fish was found, so it "
+                    f"was read as it stands. Name the count with {option('count', 'COLUMN')}."
+                )
+            return None
+        count = _quantities.read_count(column, self.numbers, self.live & self._has_value, self.log)
+        if self.plan.layout != "totals":
             self.log.notes.append(
                 f"Fish weighed: column {column}. The value is taken as their mean; if it is "
                 f"their total, give {option('layout', 'totals')}."
             )
             return count
-        if len(self.quantities) > 1 or self.options.count:
-            return None
-        if size := _quantities.batch_size(value):
-            return self._divide_by(np.full(len(self.live), float(size)), str(size))
-        if value.role is Role.TOTAL and value.heading.has(known.TOTAL):
+        of_sample = value.heading.has(known.SAMPLE) and not column.heading.has(known.SAMPLE)
+        if alone and of_sample and (count[self.live] >= _LARGEST_SAMPLE).any():
             self.log.warnings.append(
-                f"Column {value} seems to be a total, but no count of fish was found, so it was "
-                f"read as it stands. Name the count with {option('count', 'COLUMN')}."
+                f"Column {value} was divided by column {column}, which is so large that it may "
+                f"count the whole pond. Name the fish weighed with {option('count', 'COLUMN')}."
             )
-        return None
+        return self._divide_by(count, f"column {column}")
 
     def _divide_by(self, count: np.ndarray, what: str) -> np.ndarray:
         (total,) = self.quantities

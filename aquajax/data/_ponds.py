@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -157,17 +157,19 @@ def warn_of_unused_names(
                 return
 
 
-def warn_of_lookalikes(ponds: Sequence[str], names: np.ndarray, rows: np.ndarray, log: Log) -> None:
-    """Warn of names that differ only in case, spacing or leading zeros."""
+def warn_of_lookalikes(
+    what: str, distinct: Iterable[str], names: np.ndarray, rows: np.ndarray, log: Log
+) -> None:
+    """Warn of ponds or treatments whose names differ only in case, spacing or leading zeros."""
     alike: dict[str, list[str]] = {}
-    for name in ponds:
+    for name in distinct:
         bare = match_key(name) if name.replace(" ", "").isalnum() else name.casefold()
-        alike.setdefault(bare.lstrip("0").removesuffix(".0"), []).append(name)
+        alike.setdefault("".join(bare.split()).lstrip("0").removesuffix(".0"), []).append(name)
     for spellings in [s for s in alike.values() if len(s) > 1][:5]:
         rarest = min((rows[names == name] for name in spellings), key=len)
         log.warnings.append(
-            f"The names {listed(spellings)} were taken as different ponds (see "
-            f"{rows_text(rarest)}). If they are one pond, spell it in one way."
+            f"The names {listed(spellings)} were taken as different {what}s (see "
+            f"{rows_text(rarest)}). If they are one {what}, spell it in one way."
         )
 
 

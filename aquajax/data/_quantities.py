@@ -118,6 +118,12 @@ def batch_size(column: Column) -> int | None:
     return int(found[1]) or None if found and is_total else None
 
 
+def in_grams_of_batch(total: Quantity) -> Quantity:
+    """A quantity in a unit such as "kg/100 fish", as the grams that the batch weighs."""
+    grams = _units.ratio(re.split(r"/| per ", total.unit)[0], "g")
+    return dataclasses.replace(total, values=total.values * grams, unit="g") if grams else total
+
+
 def _read(
     column: Column,
     name: str,

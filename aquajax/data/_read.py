@@ -122,13 +122,13 @@ def _with_account(records: Records, name: str, inputs: tuple[str, ...], log: Log
         names = "".join((*records.ponds, *(records.treatments or ())))
         (log.notes if names.isascii() else log.warnings).append(log.guessed_encoding)
     left_out = sum(map(len, log.left_out.values()))
-    rows = f"Rows: {records.rows_used:,} used, {left_out:,} left out"
+    rows = f"Rows: {records._rows_used:,} used, {left_out:,} left out"
     reasons = "; ".join(f"{why}: {rows_text(numbers)}" for why, numbers in log.left_out.items())
     missing = f" {counted(records.missing, 'value')} missing." if records.missing else ""
     return dataclasses.replace(
         records,
         source=name,
-        inputs=inputs,
+        _inputs=inputs,
         left_out=log.left_out,
         notes=(*log.notes, f"{rows} ({reasons}).{missing}" if left_out else f"{rows}.{missing}"),
         warnings=tuple(log.warnings),

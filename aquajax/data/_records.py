@@ -42,7 +42,6 @@ class Records(Result):
         extras: The source's other numeric columns, such as catch or temperature.
         stocked: The date (ISO 8601) of each pond's time 0, or None.
         source: The name of the file.
-        inputs: The path of the file, if there is one, so that no output replaces it.
         left_out: The source's rows that were not used, by reason.
         missing: How many of the source's cells for `values` were blank, "NA" or the like.
         notes: Sentences that say how the source was read.
@@ -63,11 +62,11 @@ class Records(Result):
     extras: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
     stocked: tuple[str, ...] | None = None
     source: str = "arrays"
-    inputs: tuple[str, ...] = ()
     left_out: Mapping[str, np.ndarray] = dataclasses.field(default_factory=dict)
     missing: int = 0
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    _inputs: tuple[str, ...] = ()  # The file's path, so that no output replaces it.
 
     def __post_init__(self) -> None:
         settled: dict[str, Any] = {
@@ -135,7 +134,7 @@ class Records(Result):
         return self.units[self.name]
 
     @property
-    def rows_used(self) -> int:
+    def _rows_used(self) -> int:
         """How many of the source's rows gave records. A row of a wide table gives several."""
         return int(np.count_nonzero(np.bincount(self.rows)))
 
@@ -176,9 +175,9 @@ class Records(Result):
         extras = {k: v for k, v in {**self.values, **self.extras}.items() if k not in values}
         return dataclasses.replace(self, values=values, extras=extras)
 
-    def require_positive(self, names: Sequence[str] | None = None) -> None:
+    def _require_positive(self, names: Sequence[str]) -> None:
         """Refuse, by row, zero or negative values, which lognormal errors cannot describe."""
-        for name in self.values if names is None else names:
+        for name in names:
             bad = self[name] <= 0
             if bad.any():
                 raise InputError(
@@ -186,6 +185,9 @@ class Records(Result):
                     "which lognormal errors cannot describe. Correct or blank those cells, or use "
                     '--error normal (error="normal" in Python).'
                 )
+
+    require_positive = _require_positive  # ALIAS
+    inputs = property(lambda self: self._inputs)  # ALIAS
 
     def summary(self) -> str:
         """What the records hold, and how their source was read."""

@@ -14,6 +14,7 @@ _SPIKE = 30.0
 _STEP = 400.0
 _FALL = 50.0
 _STRAY_POND = 200.0
+_SETBACK = 4.0
 _SENTINELS = (-999.0, -9999.0, -99999.0)
 
 
@@ -24,7 +25,8 @@ def screen(records: Records, log: Log) -> None:
         is_size = bool(records.kinds[name])
         log.warnings += _impossible(records, name, is_size)
         if is_size or not (values < 0).any():
-            log.warnings += _outliers(records, name, is_size) + _stray_ponds(records, name, is_size)
+            slips = _outliers(records, name, is_size) or _setbacks(records, name, is_size)
+            log.warnings += slips + _stray_ponds(records, name, is_size)
 
 
 def _repeats(records: Records, log: Log) -> None:
@@ -90,6 +92,26 @@ def _outliers(records: Records, name: str, is_size: bool) -> list[str]:
         f"{quoted(name)} is some hundred or thousand times larger or smaller than its neighbours "
         f"in {rows_text(records.rows[index[odd]])} (for instance {records.values[name][first]:g} "
         f"in row {records.rows[first]}). It was kept; check its unit and decimal mark."
+    ]
+
+
+def _setbacks(records: Records, name: str, is_size: bool) -> list[str]:
+    """Fish that shrink several-fold between weighings. Many such falls are only scatter."""
+    index = np.flatnonzero(records.values[name] > 0)
+    if not is_size or len(index) < 2:
+        return []
+    new_pond = np.diff(records.pond[index], prepend=-1) != 0
+    starts = np.flatnonzero(new_pond | (np.diff(records.time[index], prepend=np.nan) != 0))
+    logs = np.log(records.values[name][index])
+    means = np.add.reduceat(logs, starts) / np.diff(starts, append=len(logs))
+    falls = starts[1:][(np.diff(means) < -np.log(_SETBACK)) & ~new_pond[starts[1:]]]
+    if not 0 < len(falls) <= 2 * len(records.ponds):
+        return []
+    return [
+        f"{quoted(name)} falls to under a quarter of the weighing before in "
+        f"{rows_text(records.rows[index[falls]])}. It was kept; check both values and their times. "
+        "A second crop needs a pond name of its own, and weeks or months must not restart at new "
+        "year."
     ]
 
 

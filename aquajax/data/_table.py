@@ -139,7 +139,7 @@ def _describe_head(
     said += [f"units are in row {numbers[-1]}"] if units else []
     said += [f"titles or comments are in {rows_text(titles)}"] if titles else []
     if said:
-        log.notes.append("; ".join(said) + ".")
+        log.notes.append("; ".join(said).capitalize() + ".")
     width = sum(map(bool, header))
     rows = [Row(cells) for cells in above]
     heads = [i for i, row in enumerate(rows) if row.could_head and row.known >= 2]

@@ -150,6 +150,8 @@ class TimeReader:
                 values[index], bad[index] = 0.0, False
         if not source and column.role is Role.DATE and _are_years(values):
             source = "year"
+        if self._options.time_unit is None:
+            _refuse_coded_dates(column, values, source)
         unit = _units.standard_time(source)
         scale, step = _units.ratio(source, unit) or 1.0, _units.ratio(source, "day") or 1.0
         note = f"column {column}{_conversion(source, unit)}"
@@ -219,6 +221,21 @@ def _conversion(source: str, unit: str) -> str:
 
 def _are_years(values: np.ndarray) -> bool:
     return not ((values < _CALENDAR_YEARS[0]) | (values > _CALENDAR_YEARS[1])).any()
+
+
+def _refuse_coded_dates(column: Column, values: np.ndarray, unit: str) -> None:
+    """A date such as 15.03 or 150324, or a week such as 202348, is no count of time."""
+    present = np.flatnonzero(~np.isnan(values))
+    if not present.size:
+        return
+    counts_from_start = values[present].min() in (0, 1)
+    unread_date = not unit and column.role is Role.DATE and not counts_from_start
+    in_weeks_or_months = 7 <= (_units.ratio(unit, "day") or 0) <= 31
+    if unread_date or in_weeks_or_months and _are_years(values // 100):
+        raise InputError(
+            f"Cannot read {column.at(present[0])} as {A_DATE}. Write the dates so or, if these "
+            f"numbers count time, give {option('time_unit', 'UNIT')}."
+        )
 
 
 def _without_date_parts(columns: Sequence[Column]) -> list[Column]:

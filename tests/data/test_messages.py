@@ -23,6 +23,16 @@ AMBIGUOUS = {
         ["row 2", "year first", "2021-06-19"],
         [({"dayfirst": True}, [(0, 9), (5814, 3)])],
     ),
+    "year first or last, around a month's name": (
+        "date,wt | 24-Mar-15,3 | 24-Mar-29,9",
+        ["row 2", "year first", "2024-03-15"],
+        [({"dayfirst": True}, [(0, 3), (5114, 9)])],
+    ),
+    "a date without its year, or a number": (
+        "date,wt | 29.03,3 | 12.04,9",
+        ["'29.03' in row 2, column 'date'", "with its year", "--time-unit"],
+        [({"time_unit": "day"}, [(12.04, 9), (29.03, 3)])],
+    ),
     "comma": (
         'day,wt | 0,"1,234" | 9,"1,500"',
         ["'1,234' in row 2, column 'wt'", "1.234 or 1234", "--decimal"],
@@ -132,6 +142,8 @@ def test_ambiguity_is_refused_and_the_named_option_settles_it(read, triples, tex
             "'19-Jun' in row 2, column 'date' as a date with its year",
         ),
         ("date,wt | 19/06/2021,3 | 06/25/2021,5", "two orders"),
+        ("date,wt | 290324,3 | 120424,5", "'290324' in row 2, column 'date' as a date"),
+        ("week,wt | 202352,3 | 202402,5", "'202352' in row 2, column 'week' as a date"),
         ("pond,Day 0,Day 14 | A,3,4 | B,13,dead", "'dead' in row 3"),
         ("day,weight,weight2 | 0,3,4 | 9,5,6", "More than one column could be the weight"),
         ("day,variable,value | 0,weight,3 | 0,length,7", "different quantities"),
@@ -210,6 +222,9 @@ GROWTH = "pond,day,wt | A,0,{} | A,14,{} | A,28,{} | A,42,{} | B,0,4 | B,14,15"
         ),
         ("day,total weight,n | 0,30,10 | 9,90, | 14,120,10", "no count in row 3", 2),
         ("day,total weight | 0,30 | 9,90", "no count of fish was found", 2),
+        ("week,wt | 50,5 | 52,10 | 2,20 | 4,40", "a quarter of the weighing before in row 2", 4),
+        ("day,No. of fish,Sample wt | 0,1000,300 | 9,990,600", "count the whole pond", 2),
+        ("pond,diet,day,wt | A,BSF 20%,0,3 | B,bsf 20 %,0,4", "as different treatments", 2),
         ("day,North,South | 0,3,4 | 9,9,11 | 14,13,15", "taken to be ponds", 6),
         ("name,day,wt | X,0,3 | X,9,5 | Y,0,3 | Y,9,6", "give --group 'name'", 4),
         ("pond,Day 0,Day 9,Final | A,3,5,9", "'Final' were not read", 2),
@@ -231,6 +246,15 @@ def test_fast_growth_and_equal_fish_are_not_doubted(read):
     assert not read("day,wt | 0,3 | 0,3 | 0,4 | 9,8 | 9,9 | 9,9").warnings
 
 
+@pytest.mark.parametrize(
+    "text",
+    ["day,weight (kg/100 fish) | 0,0.3 | 9,0.5", "day,weight of 10 fish,n | 0,30,900 | 9,50,880"],
+)
+def test_the_weight_of_a_batch_becomes_grams_of_one_fish(read, text):
+    records = read(text)
+    assert (records.value.tolist(), records.unit) == ([3, 5], "g")
+
+
 def test_every_row_is_used_or_accounted_for(read):
     records = read(
         "pond,day,wt | A,0,3 | A,7,NA | A,9,- | rain all week | A,,5 | A,14,12 | Total,,15 | Jo,x,1"
@@ -249,4 +273,4 @@ def test_every_row_is_used_or_accounted_for(read):
 
 def test_lognormal_errors_refuse_a_zero_by_row(read):
     with pytest.raises(aj.InputError, match=r"row 3.*--error normal"):
-        read(GROWTH.format(3, 0, 40, 70)).require_positive()
+        read(GROWTH.format(3, 0, 40, 70))._require_positive(["wt"])

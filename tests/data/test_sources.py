@@ -115,7 +115,7 @@ def test_long_columns_are_read_as_short_ones_are(separator, decimal, unit):
         return aj.read(io.StringIO("\n".join([f"day{separator}wt", *lines])))
 
     np.testing.assert_allclose(read().value, weights[~np.isnan(weights)], rtol=1e-14)
-    cells[20_000], weights[20_000] = "7 mg", 0.007
+    cells[20_000], weights[20_000] = "7g", 7
     np.testing.assert_allclose(read().value, weights[~np.isnan(weights)], rtol=1e-14)
     cells[20_000] = "True"
     with pytest.raises(aj.InputError, match="'True' in row 20002"):
