@@ -15,6 +15,7 @@ _ILLUSTRATIVE: dict[str, Any] = {
     "stocking_cost": 50,
     "discount": 0.12,
 }
+_NOT_A_MARKET = "The harvest days below rest on illustrative prices, not on a market's."
 _CREDIT = (
     "Data: African catfish in eight aquaponics ponds at the University of Nigeria, Nsukka. "
     "Udanor et al., Data in Brief 43 (2022) 108400, CC BY 4.0."
@@ -24,7 +25,8 @@ _CREDIT = (
 def command(seed: options.Seed = 0, out: options.Out = None, json: options.Json = False) -> None:
     """Fit real catfish weighings, forecast them, and find the best day to harvest."""
     import aquajax as aj
-    from aquajax.cli._fit_report import fit_report, forecast_report
+    from aquajax.cli._fit_report import fit_report
+    from aquajax.cli._forecast_report import forecast_report
     from aquajax.cli._harvest_day import day_report
     from aquajax.cli._progress import progress
     from aquajax.report._deliver import deliver
@@ -42,16 +44,16 @@ def command(seed: options.Seed = 0, out: options.Out = None, json: options.Json 
 
     fitted, ahead = fit_report(fit), forecast_report(forecast, check)
     harvest = day_report(best, _ILLUSTRATIVE)
-    decision = f"With illustrative prices, not a market's: {' '.join(harvest.answer)}"
     report = Report(
         name="demo",
         title="Catfish growth at Nsukka: forecast, fit and harvest",
-        answer=[*ahead.answer, *fitted.answer, decision],
+        answer=[*ahead.answer, *fitted.answer, _NOT_A_MARKET, *harvest.answer],
         warnings=list(dict.fromkeys([*ahead.warnings, *harvest.warnings])),
         json={**fitted.json, "forecast": ahead.json, "harvest": harvest.json},
         pictures=[*ahead.pictures, *harvest.pictures],
         tables=[*fitted.tables, *ahead.tables, *harvest.tables],
-        reading=[_CREDIT, *fitted.reading, *(f"Illustrative. {line}" for line in harvest.reading)],
+        method=[*fitted.method, *harvest.method],
+        reading=[_CREDIT, *fitted.reading],
         seed=seed,
     )
     deliver(report, out, json)

@@ -40,8 +40,8 @@ def command(
     paths: Annotated[
         float | None, typer.Option(metavar="N", help="How many paths, such as 1e6. Default: 1e5.")
     ] = None,
-    until: Annotated[float, typer.Option("--until", help="The time at which the run ends.")] = 100,
-    begin: Annotated[float, typer.Option("--from", help="The time of the start.")] = 0,
+    until: options.Until = 100,
+    begin: options.Begin = 0,
     points: Annotated[int, typer.Option(min=2, max=10**5, help="How many times to save.")] = 101,
     start: options.Start = None,
     settings: options.Set = None,
@@ -85,8 +85,7 @@ def command(
     from aquajax.solvers.montecarlo._ensemble import finish
     from aquajax.solvers.montecarlo._request import make_request
 
-    if not -np.inf < begin < until < np.inf:
-        raise InputError(f"--until is {until:g}. Give a finite time after {begin:g}.")
+    options.check_span(begin, until)
     joined = cluster == "auto" or cluster or False
     aj.setup(device=device, float32=float32, cluster=joined, processes=processes, process=process)
     system = load_model(model, settings, sigma=sigma, delay=delay, force=force)
@@ -223,17 +222,10 @@ def _numbers(result: Ensemble) -> dict[str, Any]:
 
 
 def _pictures(result: Ensemble, own: int) -> list[Picture]:
-    import numpy as np
+    from aquajax.report._report import Picture, panels
 
-    from aquajax.report._report import Picture
-
-    shown = result.states[: min(own, 8)]
-
-    def bands(axes: Any) -> None:
-        for name, ax in zip(shown, np.ravel(np.array(axes)), strict=True):
-            result.plot(ax, states=[name])
-
-    pictures = [Picture("Means and bands", "ensemble.png", bands, panels=(len(shown), 1))]
+    each = [{"states": [name]} for name in result.states[: min(own, 8)]]
+    pictures = [panels("Means and bands", "ensemble.png", result.plot, each)]
     if result.crossings:
         chances = lambda ax: [crossing.plot(ax) for crossing in result.crossings]  # noqa: E731
         pictures.append(Picture("Chance of having crossed", "crossings.png", chances))

@@ -34,8 +34,9 @@ def command(
     if intervals not in (None, *methods):
         raise unknown("method of intervals", intervals, methods)
     aj.setup()
-    fit = dataclasses.replace(request.fit(), level=checked_level(level))
-    estimates, answer, warnings = dict(fit.parameters), [], []
+    level = checked_level(level)
+    fit = dataclasses.replace(request.fit(), level=level)
+    estimates, method, warnings = dict(fit.parameters), [], []
     if intervals == "wald":
         estimates |= fit.wald()
     elif intervals is not None:
@@ -46,13 +47,13 @@ def command(
                 run = fit.bootstrap if intervals == "bootstrap" else fit.posterior
                 found = run(key=request.seed)  # type: ignore[assignment]
         estimates |= {name: e for name, e in found.parameters.items() if name in estimates}
-        answer, warnings = [found.summary()], list(getattr(found, "warnings", ()))
+        method, warnings = [found.summary()], list(getattr(found, "warnings", ()))
     report = fit_report(fit, estimates, files=out is not None and not request.saved)
     report = dataclasses.replace(
         report,
-        answer=[*report.answer, *answer],
+        method=[*report.method, *method],
         warnings=[*report.warnings, *warnings],
-        inputs=[*request.inputs, *fit.records.inputs],
+        inputs=request.inputs,
         seed=request.seed,
     )
     deliver(report, out, json)

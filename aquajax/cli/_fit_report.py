@@ -1,25 +1,28 @@
-"""What the commands say and show of a fit, a forecast and a backtest."""
+"""What the commands say and show of a fit."""
 
-import dataclasses
 import functools
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from aquajax.calibration._backtest import Backtest
+from aquajax._result import labelled
+from aquajax.calibration._diagnostics import rounded
 from aquajax.calibration._fitted import Fit
-from aquajax.calibration._forecast_result import Forecast
 from aquajax.calibration._profile import estimates_frame
 from aquajax.calibration._saved import fit_as_json
 from aquajax.calibration._wald import Estimate
+from aquajax.core._model import parameter_table
+from aquajax.data._words import counted
 from aquajax.models._indicators import specific_growth_rate
 from aquajax.report._cells import shown
-from aquajax.report._report import Picture, Report, Table
+from aquajax.report._report import Picture, Report, Table, panels
 
-_MOST_PANELS = 9
+MOST_PANELS = 9
+_MOST_IN_WORDS = 8
 
 
 def fit_report(
@@ -28,44 +31,51 @@ def fit_report(
     """The report of a fit, with other `estimates` if given. `files` adds the saved fit."""
     estimates = fit.parameters if estimates is None else estimates
     ranking, layout = fit.ranking(), fit._problem.layout
+    typical = any(slot.pooling == "partial" for slot in layout.slots)
     differ = any(slot.pooling in ("partial", "separate") for slot in layout.slots)
-    ponds, comparison = (
-        fit.by_pond() if differ else None,
-        fit.compare() if layout.treatments else None,
-    )
-    tables = [Table("Models ranked by AICc", ranking, "ranking.csv")] * (len(ranking) > 1)
-    tables += _with_open_ends("Parameters", estimates_frame(estimates), "parameters.csv")
-    tables.append(Table("Standard deviations", estimates_frame(fit.scales).drop(columns="method")))
-    if ponds is not None and not ponds.empty:
+    ponds = fit.by_pond() if differ else pd.DataFrame()
+    comparison = fit.compare() if layout.treatments else pd.DataFrame()
+    tables = []
+    if len(comparison):
+        note = "Ponds are the replicates. The p-values are not adjusted for their number."
+        tables.append(Table("Treatments compared", comparison, "treatments.csv", note, digits=3))
+    tables += with_open_ends("Parameters", estimates_frame(estimates), "parameters.csv")
+    scales = estimates_frame(fit.scales).drop(columns="method")
+    tables.append(Table("Standard deviations", scales, digits=3))
+    if len(ponds):
         wide = ponds.pivot_table("estimate", "pond", "parameter", sort=False).reset_index()
         wide.attrs["units"] = dict(zip(ponds["parameter"], ponds["unit"], strict=True))
         tables += [
-            Table("Each pond", wide, rows=20),
-            Table("Each pond", ponds, "ponds.csv", rows=0),
+            Table("Each pond", wide, rows=20, digits=4),
+            Table("Each pond", ponds, "pond_parameters.csv", rows=0),
         ]
-    if comparison is not None:
-        note = "Ponds are the replicates. The p-values are not adjusted for their number."
-        tables.append(Table("Treatments compared", comparison, "treatments.csv", note))
+    if len(ranking) > 1:
+        tables.append(Table("Models ranked by AICc", ranking, "ranking.csv"))
     tables.append(Table("Residuals", fit.residuals(), "residuals.csv", rows=0))
     return Report(
         name="fit",
-        title=f"{fit.name} fitted to {fit.records.source}",
-        answer=[fit.summary(), *growth_rate(fit)],
+        title=f"The {fit.name} model fitted to {fit.records.source}",
+        answer=[
+            *_contrasts(fit, comparison),
+            *_estimated(fit, estimates, typical),
+            *_growth_rate(fit),
+        ],
         warnings=fit.warnings,
         json={
-            **fit_fields(fit, estimates),
+            **_fields(fit, estimates),
             "ranking": ranking.to_dict("records"),
-            "ponds": [] if ponds is None else ponds.to_dict("records"),
-            "treatments": [] if comparison is None else comparison.to_dict("records"),
+            "ponds": ponds.to_dict("records"),
+            "treatments": comparison.to_dict("records"),
         },
         pictures=_fit_pictures(fit),
         tables=tables,
+        method=[fit.summary()],
         reading=fit.records.summary().splitlines(),
         files={"fit.json": fit_as_json(fit)} if files else {},
     )
 
 
-def fit_fields(fit: Fit, estimates: Mapping[str, Estimate]) -> dict[str, Any]:
+def _fields(fit: Fit, estimates: Mapping[str, Estimate]) -> dict[str, Any]:
     """A fit as `--json` prints it."""
     return {
         "model": fit.name,
@@ -85,7 +95,53 @@ def fit_fields(fit: Fit, estimates: Mapping[str, Estimate]) -> dict[str, Any]:
     }
 
 
-def growth_rate(fit: Fit) -> list[str]:
+def _contrasts(fit: Fit, comparison: pd.DataFrame) -> Iterator[str]:
+    """How the treatments differ in the first quantity that was observed."""
+    rows = comparison.to_dict("records")
+    rows = [row for row in rows if row["quantity"] == rows[0]["quantity"]]
+    for row in rows if len(rows) <= _MOST_IN_WORDS else ():
+        is_ratio = row["measure"] == "ratio"
+        size, ends = rounded(row["estimate"]), _interval(row["lower"], row["upper"])
+        gap = f"is {size} times that" if is_ratio else f"differs by {size} from that"
+        clear = row["p_value"] < 1 - fit.level
+        yield (
+            f"Under {row['treatment']}, the fitted {row['quantity']} {gap} under {row['against']} "
+            f"({100 * fit.level:g} % interval {ends}){', so no difference is shown' * (not clear)}."
+        )
+
+
+def _estimated(fit: Fit, estimates: Mapping[str, Estimate], typical: bool) -> Iterator[str]:
+    """Which model it is, and a sentence on each of its parameters unless they are many."""
+    compared = len(fit.ranking())
+    verb = f"is the best of {compared} for" if compared > 1 else "was fitted to"
+    ponds = f" of {len(fit.ponds)} ponds" * (len(fit.ponds) > 1)
+    few = len(estimates) <= _MOST_IN_WORDS
+    whose = "; these values are a typical pond's" * (typical and few)
+    observations = counted(fit.n, "observation")
+    yield f"The {fit.name} model {verb} {observations}{ponds}{whose}."
+    about = {name: entry.doc for name, entry in parameter_table(fit.model).items()}
+    for state in fit.model.states:
+        about.setdefault(f"{state}0", f"{state} at {_clock(fit)} {fit.start_time:g}")
+    parts: dict[str, list[str]] = {}
+    for name, found in estimates.items() if few else ():
+        base, _, group = name.partition("[")
+        value = f"{rounded(found.estimate)} {re.sub('^1/', 'per ', found.unit)}".strip()
+        value += f" for {group[:-1]}" * bool(group)
+        ends = f"{100 * fit.level:g} % interval {_interval(found.lower, found.upper)}"
+        parts.setdefault(base, []).append(f"{value} ({ends})")
+    for name, values in parts.items():
+        yield f"{labelled(name, about.get(name, ''))} is {' and '.join(values)}."
+
+
+def _interval(lower: float, upper: float) -> str:
+    return " to ".join(rounded(end) if math.isfinite(end) else "open" for end in (lower, upper))
+
+
+def _clock(fit: Fit) -> str:
+    return fit.records.time_unit or "time"
+
+
+def _growth_rate(fit: Fit) -> list[str]:
     """A sentence on the specific growth rate of a fitted growth curve; none for other models."""
     if not hasattr(fit.model, "fit_guess") or len(fit.records.values) > 1:
         return []
@@ -97,113 +153,38 @@ def growth_rate(fit: Fit) -> list[str]:
     final = float(specific_growth_rate(late, last, 1e-3 * (end - start)))
     return [
         f"The fitted specific growth rate averages {mean:.3g} % per {clock or 'unit of time'} from "
-        f"{clock or 'time'} {start:g} to {end:g}, and is {final:.3g} % at the end."
+        f"{_clock(fit)} {start:g} to {end:g}, and is {final:.3g} % at the end."
     ]
 
 
-def forecast_report(result: Forecast, check: Backtest | None = None) -> Report:
-    """The report of a forecast, and of a backtest if there is one."""
-    fit, table, days = result.fit, result.to_dataframe(), result.market_table()
-    note = (
-        f"lower and upper bound {100 * result.level:g} % of future measurements; the true_ columns "
-        "leave out the error of measuring."
-    )
-    last = table[table["time"] == table["time"].max()] if len(result.bands) > 2 else table
-    visible = last.drop(columns=["quantity"] * (len(fit.records.values) == 1))
-    tables = [
-        Table("Forecast", visible, note=note),
-        Table("Forecast", table, "forecast.csv", rows=0),
-    ]
-    if result.market is not None:
-        days_note = f"probability is that of reaching the size by time {result.horizon:g}."
-        tables += _with_open_ends("Market day", days, "market.csv", days_note)
-    pictures = [_by_quantity("Forecast", "forecast.png", result, fit)]
-    if 1 < len(result.bands) <= 2 * _MOST_PANELS:
-        ponds = [{"pond": band.pond} for band in result.bands]
-        pictures.append(_panels("Each pond's forecast", "ponds.png", result.plot, ponds))
-    json = {
-        "model": fit.name,
-        "level": result.level,
-        "paths": result.paths,
-        "forecast": table.to_dict("records"),
-        "market": result.market,
-        "market_days": days.to_dict("records"),
-        "scales": {name: vars(estimate) for name, estimate in fit.scales.items()},
-        "units": table.attrs["units"],
-    }
-    report = Report(
-        name="forecast",
-        title=f"A forecast from {fit.records.source} by {fit.name}",
-        answer=result.sentences(),
-        warnings=result.warnings,
-        json=json,
-        pictures=pictures,
-        tables=tables,
-        reading=fit.records.summary().splitlines(),
-    )
-    return report if check is None else _with_backtest(report, check)
-
-
-def _with_backtest(report: Report, check: Backtest) -> Report:
-    table = check.to_dataframe()
-    scores = {"n": check.n, "inside": check.inside, "errors": check.errors}
-    seen = table[["cutoff", "pond", "time", "observed", "forecast", "lower", "upper", "inside"]]
-    return dataclasses.replace(
-        report,
-        answer=[*report.answer, check.summary()],
-        warnings=[*report.warnings, *check.warnings],
-        json={**report.json, "backtest": scores | {"rows": table.to_dict("records")}},
-        pictures=[*report.pictures, Picture("Backtest", "backtest.png", check.plot)],
-        tables=[
-            *report.tables,
-            Table("Backtest", seen),
-            Table("Backtest", table, "backtest.csv", rows=0),
-        ],
-    )
-
-
-def _with_open_ends(title: str, frame: pd.DataFrame, file: str, note: str = "") -> list[Table]:
+def with_open_ends(
+    title: str, frame: pd.DataFrame, file: str, note: str = "", digits: int = 6
+) -> list[Table]:
     """A table for readers, in which an infinite end is the word "open", and its numbers as CSV."""
     read = frame.copy()
     for column in frame.select_dtypes("float"):
         if np.isinf(frame[column]).any():
             word = "unknown" if column == "stderr" else "open"
-            read[column] = [word if np.isinf(value) else shown(value) for value in frame[column]]
-    return [Table(title, read, note=note), Table(title, frame, file, rows=0)]
+            read[column] = [word if np.isinf(x) else shown(x, digits) for x in frame[column]]
+    return [Table(title, read, note=note, digits=digits), Table(title, frame, file, rows=0)]
 
 
 def _fit_pictures(fit: Fit) -> list[Picture]:
     layout = fit._problem.layout
-    names = [layout.name(j) for j in layout.reported()][:_MOST_PANELS]
+    names = [layout.name(j) for j in layout.reported()][:MOST_PANELS]
     profiles = functools.cache(lambda: fit.profile(names))
     pictures = [
-        _by_quantity("Data and fit", "fit.png", fit, fit),
-        _by_quantity("Residuals", "residuals.png", fit, fit, kind="residuals"),
+        by_quantity("Data and fit", "fit.png", fit, fit),
+        by_quantity("Residuals", "residuals.png", fit, fit, kind="residuals"),
     ]
     if names:
         each = [{"name": name} for name in names]
-        pictures.append(
-            _panels(
-                "Profiles", "profiles.png", lambda ax, name: profiles().plot(ax, name=name), each
-            )
-        )
+        plot = lambda ax, name: profiles().plot(ax, name=name)  # noqa: E731
+        pictures.append(panels("Profiles", "profiles.png", plot, each, columns=2))
     return pictures
 
 
-def _by_quantity(title: str, file: str, result: Any, fit: Fit, **options: Any) -> Picture:
-    each = [{"value": name, **options} for name in fit.records.values][:_MOST_PANELS]
-    return _panels(title, file, result.plot, each, columns=1)
-
-
-def _panels(title: str, file: str, plot: Any, each: list[Any], columns: int = 2) -> Picture:
-    """A picture with one panel for each set of options."""
-    columns = min(columns, len(each))
-
-    def draw(axes: Any) -> None:
-        panels = np.ravel(np.array(axes))
-        for ax, options in zip(panels, each, strict=False):
-            plot(ax, **options)
-        for ax in panels[len(each) :]:
-            ax.set_visible(False)
-
-    return Picture(title, file, draw, panels=(math.ceil(len(each) / columns), columns))
+def by_quantity(title: str, file: str, result: Any, fit: Fit, **options: Any) -> Picture:
+    """A picture of `result` with a panel for each observed quantity."""
+    each = [{"value": name, **options} for name in fit.records.values][:MOST_PANELS]
+    return panels(title, file, result.plot, each)

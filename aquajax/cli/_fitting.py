@@ -12,7 +12,7 @@ import typer
 
 from aquajax._errors import InputError
 from aquajax.cli import _options as options
-from aquajax.cli._options import named, number
+from aquajax.cli._options import named, number, refuse
 from aquajax.cli._reading import RecordsFile, takes_records
 
 if TYPE_CHECKING:
@@ -82,8 +82,19 @@ class FitRequest:
     def inputs(self) -> list[str | Path]:
         """The files that are read."""
         from aquajax.cli._loading import model_inputs
+        from aquajax.data._source import source_paths
 
-        return [self.source.file, *model_inputs(self.model, self.force)]
+        return [*source_paths(self.source.file), *model_inputs(self.model, self.force)]
+
+    @property
+    def given(self) -> set[str]:
+        """The options, of fitting and of reading, that are not at their defaults."""
+        return {
+            field.name
+            for part in (self, self.source)
+            for field in dataclasses.fields(part)[1:]
+            if getattr(part, field.name) != field.default
+        }
 
     def fit(self) -> "Fit":
         """Load the saved fit, or read the records and fit them."""
@@ -101,14 +112,7 @@ class FitRequest:
     def _load(self) -> "Fit":
         import aquajax as aj
 
-        allowed = ("source", "file", "model", "seed")
-        for part in (self, self.source):
-            for field in dataclasses.fields(part):
-                if field.name not in allowed and getattr(part, field.name) != field.default:
-                    option = {"settings": "set"}.get(field.name, field.name).replace("_", "-")
-                    raise InputError(
-                        f"--{option} cannot change a saved fit. Leave it out, or give the records."
-                    )
+        refuse(self.given - {"model", "seed"}, "cannot change a saved fit, only one of records")
         return aj.load_fit(self.source.file, model=None if self.model == "auto" else self._model())
 
     def _model(self) -> Any:

@@ -14,10 +14,12 @@ def command(
     request: FitRequest,
     days: Annotated[
         str | None,
-        typer.Option(metavar="TIMES", help="The times to forecast, on the file's clock: 200,230."),
+        typer.Option(
+            metavar="TIMES", help="The days to forecast, as `check` counts them: 200,230."
+        ),
     ] = None,
     market: Annotated[
-        float | None, typer.Option(metavar="SIZE", help="Find the day this size is reached.")
+        float | None, typer.Option(metavar="SIZE", help="Find the day this size (in g) is reached.")
     ] = None,
     pond: Annotated[
         list[str] | None, typer.Option(metavar="NAME", help="Only this pond. Can be repeated.")
@@ -38,7 +40,7 @@ def command(
 ) -> None:
     """Forecast each pond, and its market day, from records or from a saved fit."""
     import aquajax as aj
-    from aquajax.cli._fit_report import forecast_report
+    from aquajax.cli._forecast_report import forecast_report
     from aquajax.cli._progress import progress
     from aquajax.report._deliver import deliver
 
@@ -54,11 +56,7 @@ def command(
         with progress("Backtesting") as advance:
             check = aj.backtest(fit, cutoffs, progress=advance, **shared)  # type: ignore[arg-type]
     report = forecast_report(result, check)
-    answer = [*report.answer, fit.summary()]
-    deliver(
-        dataclasses.replace(
-            report, answer=answer, inputs=[*request.inputs, *fit.records.inputs], seed=request.seed
-        ),
-        out,
-        json,
+    report = dataclasses.replace(
+        report, method=[fit.summary()], inputs=request.inputs, seed=request.seed
     )
+    deliver(report, out, json)

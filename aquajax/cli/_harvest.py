@@ -9,7 +9,7 @@ import typer
 from aquajax._errors import InputError, unknown
 from aquajax.cli import _options as options
 from aquajax.cli._fitting import FitRequest, Texts, takes_fit
-from aquajax.cli._harvest_options import flag, refuse
+from aquajax.cli._options import flag, refuse
 
 if TYPE_CHECKING:
     from aquajax.core._model import Model
@@ -25,18 +25,7 @@ _FISHERY_ONLY = (
     "effort catch cost max_effort min_effort steps floor terminal_value terminal_stock vary "
     "hopf_margin hopf_parameter rule cvar collapse max_collapse paths"
 )
-_FOR_MODELS = (
-    "source",
-    "file",
-    "settings",
-    "start",
-    "sigma",
-    "order",
-    "delay",
-    "force",
-    "dt",
-    "seed",
-)
+_FOR_MODELS = {"settings", "start", "sigma", "order", "delay", "force", "dt", "seed"}
 
 
 def _pond(metavar: str, help: str) -> Any:
@@ -64,7 +53,9 @@ def command(
     horizon: Annotated[
         Number, typer.Option(help="The longest crop in days (730), or a schedule's length (50).")
     ] = None,
-    pond: Annotated[Text, typer.Option(metavar="NAME", help="Plan for this pond of a fit.")] = None,
+    pond: Annotated[
+        Text, typer.Option(metavar="NAME", help="Plan for this pond or treatment.")
+    ] = None,
     fish: Annotated[Number, _pond("N", "The number stocked (1,000).")] = None,
     feed_price: Annotated[Number, _pond("MONEY", "The price of a kg of feed (0).")] = None,
     fcr: Annotated[Number, _pond("RATIO", "Feed eaten per weight gained (1.5).")] = None,
@@ -121,8 +112,10 @@ def command(
         report = _decide(fit, fit.model, request, given)
         report = dataclasses.replace(
             report,
+            answer=[*report.answer, *_whose(fit.ponds, pond)],
             warnings=[*report.warnings, *fit.warnings],
-            reading=[*report.reading, fit.summary(), *fit.records.summary().splitlines()],
+            method=[*report.method, fit.summary()],
+            reading=[*report.reading, *fit.records.summary().splitlines()],
             inputs=request.inputs,
             seed=request.seed,
         )
@@ -145,11 +138,7 @@ def _named_model(request: FitRequest) -> "Model | None":
         if name != "-" and "." not in name and not os.path.exists(name):
             raise unknown("file or model", name, [*CATALOGUE, "or file.py:Class"])
         return None
-    fields = [(part, f) for part in (request, request.source) for f in dataclasses.fields(part)]
-    stray = [
-        f.name for p, f in fields if f.name not in _FOR_MODELS and getattr(p, f.name) != f.default
-    ]
-    refuse(stray, f"is for a file of records, but {name} is a model")
+    refuse(request.given - _FOR_MODELS, f"is for a file of records, but {name} is a model")
     wrappers = {key: getattr(request, key) for key in ("sigma", "order", "delay", "force")}
     return load_model(name, request.settings, **wrappers)
 
@@ -170,6 +159,13 @@ def _decide(source: Any, model: "Model", request: FitRequest, given: dict[str, A
         return fishery_report(source, start, given, request.dt, request.seed)
     refuse(given.keys() & _FISHERY_ONLY.split(), "is for a fishery, but this is a pond's growth")
     return pond_report(source, start, given, request.seed)
+
+
+def _whose(ponds: tuple[str, ...], chosen: str | None) -> list[str]:
+    if chosen is not None:
+        return [f"This is for {'pond ' * (chosen in ponds)}{chosen}."]
+    typical = f"This is for the typical one of the {len(ponds)} ponds. To choose one, give --pond."
+    return [typical] * (len(ponds) > 1)
 
 
 def _check_prices(given: dict[str, Any]) -> None:

@@ -13,6 +13,18 @@ from aquajax.cli._progress import progress
 from aquajax.harvest._harvest_day import CropDecision, HarvestDay, harvest_day
 from aquajax.report._report import Picture, Report, Table
 
+_TERMS = {
+    "spread": "weights that vary with a CV of {:g}",
+    "stocking_cost": "a stocking cost of {:g}",
+    "feed_price": "feed at {:g} per kg",
+    "fcr": "{:g} kg of feed for each kg gained",
+    "maintenance": "further feed of {:g} of the weight a day",
+    "mortality": "{:g} deaths per fish and day",
+    "fixed_cost": "a fixed cost of {:g} a day",
+    "fallow": "{:g} days between crops",
+    "discount": "a discount rate of {:g} a year",
+}
+
 
 def pond_report(growth: Any, start: Any, given: dict[str, Any], seed: int) -> Report:
     """The report for a fit or a growth model, with the options that were `given`."""
@@ -50,10 +62,10 @@ def day_report(best: HarvestDay, terms: Mapping[str, Any]) -> Report:
             )
         ],
         tables=[
-            Table("The best harvest", best.to_dataframe(), "decision.csv"),
+            Table("The best harvest", best.to_dataframe(), "decision.csv", digits=4),
             Table("By day of harvest", best.by_day(), "schedule.csv", rows=0),
         ],
-        reading=[_assumed(defaults | dict(terms))],
+        method=_assumed(defaults | dict(terms)),
     )
 
 
@@ -73,14 +85,12 @@ def _fields(crop: CropDecision) -> dict[str, Any]:
     return {f.name: getattr(crop, f.name) for f in dataclasses.fields(crop) if f.repr}
 
 
-def _assumed(terms: dict[str, Any]) -> str:
+def _assumed(terms: dict[str, Any]) -> list[str]:
+    """The terms that were used, and those that count for nothing since they are zero."""
     price = terms["price"]
     grades = price.items() if isinstance(price, Mapping) else [(0, price)]
     prices = ", ".join(f"{p:g} per kg" + f" from {w:g} g" * (w > 0) for w, p in sorted(grades))
-    return (
-        "Assumed: {fish:,g} fish stocked for {stocking_cost:g}; sold at {prices}, with weights "
-        "that spread by {spread:.0%}; feed at {feed_price:g} per kg, {fcr:g} kg for each kg gained "
-        "and {maintenance:.2%} of the weight a day; mortality {mortality:.3%} a day; a fixed "
-        "cost of {fixed_cost:g} a day; {fallow:g} days between crops; a discount rate of "
-        "{discount:.1%} a year."
-    ).format(prices=prices, **terms)
+    used = [f"{terms['fish']:,.9g} fish stocked", f"sold at {prices}"]
+    used += [words.format(terms[name]) for name, words in _TERMS.items() if terms[name]]
+    zero = ", ".join(options.flag(name) for name in _TERMS if not terms[name])
+    return [f"Assumed: {'; '.join(used)}.", *[f"Taken as zero: {zero}."] * bool(zero)]

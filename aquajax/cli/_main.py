@@ -1,6 +1,7 @@
 """The `aquajax` command: its subcommands, and how it ends."""
 
 import importlib
+import logging
 import sys
 from typing import Annotated
 
@@ -48,6 +49,8 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
+    # Without a home to write in, matplotlib works from a temporary folder, but says so at length.
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)
     try:
         with interruptible():
             app(prog_name="aquajax")

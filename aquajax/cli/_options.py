@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated
 
@@ -76,6 +77,8 @@ Force = Annotated[
         rich_help_panel=_MODEL,
     ),
 ]
+Begin = Annotated[float, typer.Option("--from", help="The time of the start.")]
+Until = Annotated[float, typer.Option("--until", help="The time at which the run ends.")]
 Seed = Annotated[
     int, typer.Option("--seed", min=0, max=2**32 - 1, help="Seed of the random numbers.")
 ]
@@ -93,6 +96,23 @@ Json = Annotated[
     bool,
     typer.Option("--json", help="Print one JSON object and nothing else.", rich_help_panel=_OUTPUT),
 ]
+
+
+def flag(name: str) -> str:
+    """An option as it is typed."""
+    return "--" + ("set" if name == "settings" else name.replace("_", "-"))
+
+
+def refuse(names: Iterable[str], reason: str) -> None:
+    """Refuse options that would otherwise be ignored."""
+    for name in sorted(names):
+        raise InputError(f"{flag(name)} {reason}. Leave it out.")
+
+
+def check_span(begin: float, until: float) -> None:
+    """Refuse a run that does not go forward for a finite time."""
+    if not -math.inf < begin < until < math.inf:
+        raise InputError(f"--from is {begin:g} and --until {until:g}. Give finite times, in order.")
 
 
 def number(text: str, option: str) -> float:

@@ -1,5 +1,6 @@
 """Progress on standard error, so that standard output holds only results."""
 
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -8,19 +9,22 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 
 from aquajax.report._terminal import say
 
+_SECONDS_BETWEEN_LINES = 5
+
 
 @contextmanager
 def progress(description: str) -> Iterator[Callable[[float, float], None]]:
     """Show a bar while the block runs. It pulses until told `(done, total)` through the function
-    that it gives. Away from a terminal it prints one line, and then one per quarter done."""
+    that it gives. Away from a terminal it prints one line, and then the share done now and then."""
     console = Console(stderr=True)
     if not console.is_terminal:
         say(f"{description}...")
-        quarters = {0, 4}
+        said = time.monotonic()
 
         def log(done: float, total: float) -> None:
-            if (quarter := int(4 * done / total)) not in quarters:
-                quarters.add(quarter)
+            nonlocal said
+            if done < total and time.monotonic() > said + _SECONDS_BETWEEN_LINES:
+                said = time.monotonic()
                 say(f"{description}: {done / total:.0%}")
 
         yield log

@@ -9,8 +9,8 @@ from aquajax.cli import _options as options
 
 def command(
     model: options.ModelName,
-    until: Annotated[float, typer.Option("--until", help="The time at which the run ends.")] = 100,
-    begin: Annotated[float, typer.Option("--from", help="The time of the start.")] = 0,
+    until: options.Until = 100,
+    begin: options.Begin = 0,
     points: Annotated[int, typer.Option(min=2, max=10**7, help="How many times to save.")] = 2001,
     start: options.Start = None,
     settings: options.Set = None,
@@ -39,10 +39,9 @@ def command(
     from aquajax.cli._progress import progress
     from aquajax.core._model import own_states
     from aquajax.report._deliver import deliver
-    from aquajax.report._report import Picture, Report, Table
+    from aquajax.report._report import Picture, Report, Table, panels
 
-    if not -np.inf < begin < until < np.inf:
-        raise aj.InputError(f"--until is {until:g}. Give a finite time after {begin:g}.")
+    options.check_span(begin, until)
     aj.setup()
     system = load_model(model, settings, sigma=sigma, order=order, delay=delay, force=force)
     noisy = isinstance(system, aj.Stochastic)
@@ -63,13 +62,8 @@ def command(
         )
 
     own = own_states(system)
-    shown = own[:8]
-
-    def series(axes: object) -> None:
-        for name, ax in zip(shown, np.ravel(np.array(axes)), strict=True):
-            run.plot(ax, states=[name])
-
-    pictures = [Picture("States through time", "trajectory.png", series, panels=(len(shown), 1))]
+    each = [{"states": [name]} for name in own[:8]]
+    pictures = [panels("States through time", "trajectory.png", run.plot, each)]
     if len(own) > 1:
         projection = "3d" if len(own) > 2 else None
         phase = Picture(

@@ -84,6 +84,9 @@ def _(profiles: Profiles, ax: Axes | None = None, *, name: str | None = None) ->
     ax.set_ylim(0, 1.35 * curve.threshold)
     if 0 < 50 * curve.values.min() < curve.values.max():
         ax.set_xscale("log")
+        ax.tick_params(axis="x", which="minor", labelbottom=False)
+    else:
+        ax.locator_params(axis="x", nbins=4)
     return finish(ax, plain(labelled(name, estimate.unit)), "root of the deviance")
 
 

@@ -24,8 +24,8 @@ def printable(text: object) -> str:
     return "".join(c if c.isprintable() or c == "\n" else " " for c in str(text))
 
 
-def shown(value: Any) -> str:
-    """One cell for a reader: numbers to six digits, and a dash for a missing value."""
+def shown(value: Any, digits: int = 6) -> str:
+    """One cell for a reader: numbers to `digits` digits, and a dash for a missing value."""
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
     if isinstance(value, numbers.Integral):
@@ -33,7 +33,7 @@ def shown(value: Any) -> str:
     if value is None or (isinstance(value, float | np.floating) and math.isnan(value)):
         return "-"
     if isinstance(value, float | complex | np.inexact):
-        return f"{value:.6g}"
+        return f"{value:.{6 if abs(value) >= 10**digits - 0.5 else digits}g}"
     return printable(value).replace("\n", " ")
 
 
@@ -44,7 +44,7 @@ def excerpt(table: Table) -> tuple[list[str], list[list[str]], list[bool], str]:
         where = f"; --out writes them all to {table.file}" if table.file else ""
         note = f"{note} {table.rows} of {len(frame):,} rows are shown{where}.".strip()
         frame = frame.iloc[np.linspace(0, len(frame) - 1, table.rows).round().astype(int)]
-    rows = [[shown(value) for value in row] for row in frame.itertuples(index=False)]
+    rows = [[shown(cell, table.digits) for cell in row] for row in frame.itertuples(index=False)]
     numeric = [kind.kind in "iufc" for kind in frame.dtypes]
     return [shown(name) for name in frame.columns], rows, numeric, note
 

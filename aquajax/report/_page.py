@@ -6,6 +6,7 @@ import io
 import platform
 import shlex
 import sys
+import warnings
 from collections.abc import Mapping
 
 import jinja2
@@ -25,7 +26,10 @@ def as_png(picture: Picture) -> bytes:
     figure = Figure(figsize=size, layout="constrained")
     picture.draw(figure.subplots(rows, columns, subplot_kw={"projection": picture.projection}))
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=150)
+    with warnings.catch_warnings():
+        # One for each letter that the font lacks. The picture shows a box, and the tables the name.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure.savefig(buffer, format="png", dpi=150)
     return buffer.getvalue()
 
 

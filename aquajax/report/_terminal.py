@@ -37,9 +37,9 @@ def print_report(report: Report) -> None:
             Console(width=max(wide.measure(grid).maximum, 1)).print(grid)
             if note:
                 line(note, "dim")
-    if report.reading:
-        line("\nHow the input was read", "bold")
-        for sentence in report.reading:
+    for _, heading, sentences in report.accounts:
+        line(f"\n{heading}", "bold")
+        for sentence in sentences:
             line(sentence)
 
 

@@ -1,5 +1,8 @@
 """`aquajax fit` and `aquajax forecast`."""
 
+import re
+import subprocess
+import sys
 from importlib.resources import files
 
 import numpy as np
@@ -27,6 +30,25 @@ def test_json(cli):
     assert any("cannot fix" in sentence for sentence in found["warnings"])
 
 
+def test_the_estimates_come_first_and_the_method_last(cli):
+    answer, _, rest = cli("fit", NSUKKA, *CURVE, "--pool").out.partition("Warning")
+    assert "k (growth coefficient) is 0.00433 per day (95 % interval 0.00" in answer
+    assert "sum of squares" in rest and "sum of squares" not in answer
+
+
+@pytest.mark.slow
+def test_a_file_on_standard_input_is_not_overwritten(tmp_path):
+    path = tmp_path / "schedule.csv"
+    path.write_bytes(NSUKKA.read_bytes())
+    command = ["harvest", "-", *CURVE, "--pool", "--price", "3", "--out", tmp_path]
+    with path.open() as records:
+        run = subprocess.run(
+            [sys.executable, "-m", "aquajax", *command], stdin=records, capture_output=True
+        )
+    assert run.returncode == 2 and b"overwrite an input" in run.stderr
+    assert path.read_bytes() == NSUKKA.read_bytes()
+
+
 def test_an_open_end_is_null_or_the_word_open(cli, tmp_path):
     path = written(tmp_path / "young.csv", day=DAYS, weight=noisy(3 * np.exp(0.02 * DAYS), 0.05))
     assert cli("fit", path, *CURVE, "--json").json["parameters"]["Winf"]["upper"] is None
@@ -51,6 +73,8 @@ def test_treatments_are_compared(cli, tmp_path):
     ratio = rows["Winf"]["estimate"]
     assert max(ratio, 1 / ratio) == approx(1.5, rel=0.1) and rows["Winf"]["p_value"] < 0.01
     assert len(found["ponds"]) == 8 * 3
+    answer = cli("fit", path, *CURVE).out.splitlines()[1]
+    assert re.match(r"Under \w+, the fitted weight at day \d+ is [\d.]+ times .* interval", answer)
 
 
 def test_a_saved_fit_is_forecast(cli, tmp_path):

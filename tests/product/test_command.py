@@ -111,6 +111,17 @@ def test_ctrl_c_ends_a_long_solve_cleanly():
             process.kill()
 
 
+def test_a_run_without_a_home_says_nothing_of_it(folder):
+    (folder / "ponds.csv").write_text("pond,day,wt\n一,0,3\n一,9,5\n二,0,4\n", encoding="utf-8")
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(("XDG_", "MPL"))}
+    done = subprocess.run(
+        [*COMMAND, "check", "ponds.csv", "--out", "out"],
+        env=environment | {"HOME": str(folder / "mine.py")},
+        capture_output=True,
+    )
+    assert done.returncode == 0 and done.stderr.strip().startswith(b"Wrote check.html")
+
+
 def test_a_missing_extra_is_named():
     with pytest.raises(InputError, match=r"\.\[bayes\]"):
         import_extra("a_module_that_is_not_installed", "bayes")

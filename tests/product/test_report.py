@@ -23,6 +23,7 @@ REPORT = Report(
     json={"values": np.array([1, np.nan, np.inf])},
     pictures=[Picture("Ponds", "ponds.png", lambda ax: ax.bar([*map(plain, NAMES)], 1))],
     tables=[Table("Weights", TABLE, "weights.csv")],
+    method=["By least squares."],
     reading=["Read as CSV."],
     seed=7,
 )
@@ -37,6 +38,12 @@ def test_names_stay_text(tmp_path, capsys):
         rows = list(csv.DictReader(file))
     assert (rows[1]["pond"], float(rows[1]["weight 0"])) == ("'=1+1;'@A1", np.pi)
     assert dict(matplotlib.rcParams) == settings
+
+
+def test_fewer_digits_never_cut_a_whole_number(capsys):
+    table = Table("Weights", pd.DataFrame({"g": [12.3456, 999.96, 12345.0]}), digits=3)
+    deliver(Report(name="fit", title="", answer=[], json={}, tables=[table]))
+    assert capsys.readouterr().out.split()[-3:] == ["12.3", "999.96", "12345"]
 
 
 def test_json_is_strict(capsys):
@@ -83,7 +90,7 @@ def test_the_page_escapes_text_and_prints(browser, tmp_path):
     deliver(REPORT, tmp_path)
     page = opened(browser, tmp_path / "fit.html")
     assert page.title() == NAMES[0] and page.locator("script").count() == 0
-    order = ["#answer", "#warnings", "img", "table", "#reading", "#reproduce"]
+    order = ["#answer", "#warnings", "img", "table", "#method", "#reading", "#reproduce"]
     tops = [page.locator(part).bounding_box()["y"] for part in order]
     assert tops == sorted(tops)
     assert "Seed 7" in page.inner_text("#reproduce") and "jax" in page.inner_text("#reproduce")
