@@ -24,6 +24,8 @@ _CREDIT = (
 
 def command(seed: options.Seed = 0, out: options.Out = None, json: options.Json = False) -> None:
     """Fit real catfish weighings, forecast them, and find the best day to harvest."""
+    from concurrent.futures import ThreadPoolExecutor
+
     import aquajax as aj
     from aquajax.cli._fit_report import fit_report
     from aquajax.cli._forecast_report import forecast_report
@@ -35,12 +37,14 @@ def command(seed: options.Seed = 0, out: options.Out = None, json: options.Json 
     aj.setup()
     with progress("Fitting") as advance:
         fit = aj.fit("auto", aj.nsukka(), pooling="shared", key=seed, progress=advance)
-    with progress("Forecasting") as advance:
-        forecast = aj.forecast(fit, market=_MARKET_GRAMS, key=seed, progress=advance)
-    with progress("Checking the forecast"):
-        check = aj.backtest(fit, _CHECK_AFTER_DAY, key=seed)
-    with progress("Finding the harvest day"):
-        best = aj.harvest_day(fit, key=seed, **_ILLUSTRATIVE)
+    with ThreadPoolExecutor(1) as beside:
+        # Most of the time goes to compiling, which the two can do at once.
+        deciding = beside.submit(aj.harvest_day, fit, key=seed, **_ILLUSTRATIVE)
+        with progress("Forecasting") as advance:
+            forecast = aj.forecast(fit, market=_MARKET_GRAMS, key=seed, progress=advance)
+        with progress("Checking the forecast"):
+            check = aj.backtest(fit, _CHECK_AFTER_DAY, key=seed)
+        best = deciding.result()
 
     fitted, ahead = fit_report(fit), forecast_report(forecast, check)
     harvest = day_report(best, _ILLUSTRATIVE)

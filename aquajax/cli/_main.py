@@ -1,5 +1,7 @@
 """The `aquajax` command: its subcommands, and how it ends."""
 
+import atexit
+import gc
 import importlib
 import logging
 import sys
@@ -49,6 +51,10 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
+    # Imports make a great many lasting objects. Searching them for garbage over and over, and
+    # once more on the way out, would take a fifth of a short run.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     # Without a home to write in, matplotlib works from a temporary folder, but says so at length.
     logging.getLogger("matplotlib").setLevel(logging.ERROR)
     try:

@@ -44,13 +44,21 @@ class Picture:
 def panels(
     title: str, file: str, plot: Callable[..., object], each: Sequence[Any], columns: int = 1
 ) -> Picture:
-    """A picture with a panel `plot(ax, **options)` for each set of options."""
+    """A picture with a panel `plot(ax, **options)` for each set of options.
+
+    Panels side by side are small, so a legend is not repeated among them.
+    """
     columns = min(columns, len(each))
 
     def draw(axes: Any) -> None:
         places = np.ravel(np.array(axes))
+        legends: list[list[str]] = []
         for ax, options in zip(places, each, strict=False):
             plot(ax, **options)
+            labels = ax.get_legend_handles_labels()[1]
+            if columns > 1 and labels in legends and ax.get_legend():
+                ax.get_legend().remove()
+            legends.append(labels)
         for ax in places[len(each) :]:
             ax.set_visible(False)
 
