@@ -22,7 +22,12 @@ from aquajax.report._cells import shown
 from aquajax.report._report import Picture, Report, Table, panels
 
 MOST_PANELS = 9
-_MOST_IN_WORDS = 8
+_MOST_IN_WORDS = 12
+_NOT_REPLICATED = (
+    "The treatments are compared as if ponds under one treatment were identical, so each weighing "
+    "counts as a replicate and the intervals may be far too narrow. Leave out --pooling to make "
+    "ponds the replicates."
+)
 
 
 def fit_report(
@@ -37,7 +42,10 @@ def fit_report(
     comparison = fit.compare() if layout.treatments else pd.DataFrame()
     tables = []
     if len(comparison):
-        note = "Ponds are the replicates. The p-values are not adjusted for their number."
+        note = (
+            "Ponds are the replicates. " * typical
+            + "The p-values are not adjusted for their number."
+        )
         tables.append(Table("Treatments compared", comparison, "treatments.csv", note, digits=3))
     tables += with_open_ends("Parameters", estimates_frame(estimates), "parameters.csv")
     scales = estimates_frame(fit.scales).drop(columns="method")
@@ -60,7 +68,7 @@ def fit_report(
             *_estimated(fit, estimates, typical),
             *_growth_rate(fit),
         ],
-        warnings=fit.warnings,
+        warnings=[*fit.warnings, *[_NOT_REPLICATED] * (len(comparison) > 0 and not typical)],
         json={
             **_fields(fit, estimates),
             "ranking": ranking.to_dict("records"),
@@ -119,11 +127,14 @@ def _estimated(fit: Fit, estimates: Mapping[str, Estimate], typical: bool) -> It
     whose = "; these values are a typical pond's" * (typical and few)
     observations = counted(fit.n, "observation")
     yield f"The {fit.name} model {verb} {observations}{ponds}{whose}."
+    if not few:
+        yield f"The table of parameters gives its {len(estimates)} estimates and their intervals."
+        return
     about = {name: entry.doc for name, entry in parameter_table(fit.model).items()}
     for state in fit.model.states:
         about.setdefault(f"{state}0", f"{state} at {_clock(fit)} {fit.start_time:g}")
     parts: dict[str, list[str]] = {}
-    for name, found in estimates.items() if few else ():
+    for name, found in estimates.items():
         base, _, group = name.partition("[")
         value = f"{rounded(found.estimate)} {re.sub('^1/', 'per ', found.unit)}".strip()
         value += f" for {group[:-1]}" * bool(group)

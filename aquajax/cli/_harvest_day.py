@@ -46,7 +46,7 @@ def day_report(best: HarvestDay, terms: Mapping[str, Any]) -> Report:
     return Report(
         name="harvest",
         title="The best day to harvest",
-        answer=best.sentences() + certain * (best.last_day is None),
+        answer=best.summary().splitlines() + certain * (best.last_day is None),
         json={
             "single": _fields(best.single),
             "repeated": _fields(best.repeated),

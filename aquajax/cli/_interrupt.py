@@ -33,6 +33,12 @@ def interruptible() -> Iterator[None]:
                 os.write(2, f"{show_cursor}\nInterrupted.\n".encode())
                 os._exit(130)
 
+    def ignored(error: "sys.UnraisableHookArgs") -> None:
+        # Raised within a callback, the interrupt would be printed with a traceback and dropped.
+        if error.exc_type is not KeyboardInterrupt:
+            hook(error)
+
+    hook, sys.unraisablehook = sys.unraisablehook, ignored
     watcher = threading.Thread(target=watch, daemon=True)
     watcher.start()
     earlier = signal.set_wakeup_fd(sent.fileno())
@@ -40,6 +46,7 @@ def interruptible() -> Iterator[None]:
         yield
     finally:
         signal.set_wakeup_fd(earlier)
+        sys.unraisablehook = hook
         unwound.set()
         sent.close()
         watcher.join()

@@ -5,35 +5,36 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from aquajax._errors import unknown
 from aquajax._result import labelled
 from aquajax.calibration._curves import typical_band
 from aquajax.calibration._fitted import Fit
 from aquajax.calibration._profile import Profiles
 from aquajax.calibration._resampled import Cloud
 from aquajax.plots._draw import draw
-from aquajax.plots._style import BLACK, BLUE, COLOURS, GREY, MARKERS, axes, colour, finish, plain
-
-_MOST_CURVES = 2 * len(COLOURS)
-
-
-def chosen(kind: str, name: str | None, known: Any) -> str:
-    """`name` if it is known, or the first that is known if it is `None`."""
-    if name is not None and name not in known:
-        raise unknown(kind, name, known)
-    return next(iter(known)) if name is None else name
+from aquajax.plots._style import (
+    BLACK,
+    BLUE,
+    GREY,
+    MOST_SERIES,
+    axes,
+    chosen,
+    colour,
+    finish,
+    marker,
+    plain,
+)
 
 
 def scatter_ponds(ax: Axes, ponds: tuple[str, ...], pond: Any, x: Any, y: Any) -> None:
     """Points with a colour and a marker for each pond, unless there are many ponds."""
     style: Any = {"linestyle": "", "markersize": 1.5 if len(x) > 1000 else 4.5}
-    if not 1 < len(ponds) <= _MOST_CURVES:
+    if not 1 < len(ponds) <= MOST_SERIES:
         ax.plot(x, y, marker="o", color=BLUE, alpha=0.7, label="observed", **style)
         return
     for i, name in enumerate(ponds):
-        own, marker = pond == i, MARKERS[(i + i // len(COLOURS)) % len(MARKERS)]
+        own = pond == i
         label = plain(f"pond {name}" if len(name) <= 3 else name)
-        ax.plot(x[own], y[own], marker=marker, color=colour(i), label=label, **style)
+        ax.plot(x[own], y[own], marker=marker(i), color=colour(i), label=label, **style)
 
 
 @draw.register
@@ -50,7 +51,7 @@ def _curves(fit: Fit, ax: Axes, name: str) -> str:
     records, q = fit.records, list(fit.records.values).index(name)
     scatter_ponds(ax, fit.ponds, records.pond, records.time, records[name])
     differ = any(slot.pooling != "shared" for slot in fit._problem.layout.slots)
-    for i, pond in enumerate(fit.ponds if differ and len(fit.ponds) <= _MOST_CURVES else ()):
+    for i, pond in enumerate(fit.ponds if differ and len(fit.ponds) <= MOST_SERIES else ()):
         times = np.linspace(fit.start_time, records.time[records.pond == i].max(), 160)
         ax.plot(times, fit.predict(times, pond=pond)[:, q], color=colour(i), linewidth=0.9)
     times = np.linspace(fit.start_time, fit.end_time, 320)

@@ -6,9 +6,21 @@ from matplotlib.axes import Axes
 from aquajax._result import labelled
 from aquajax.calibration._backtest import Backtest
 from aquajax.calibration._forecast_result import NEW_POND, Band, Forecast
-from aquajax.plots._calibration import chosen, scatter_ponds
+from aquajax.plots._calibration import scatter_ponds
 from aquajax.plots._draw import draw
-from aquajax.plots._style import BLACK, BLUE, GREY, RED, SKY, axes, colour, finish, plain
+from aquajax.plots._style import (
+    BLACK,
+    BLUE,
+    GREY,
+    MOST_SERIES,
+    RED,
+    SKY,
+    axes,
+    chosen,
+    colour,
+    finish,
+    plain,
+)
 
 
 @draw.register
@@ -31,7 +43,7 @@ def _(
         tint = BLUE if alone else colour(fit.ponds.index(band.pond))
         labels = ("forecast", "fit") if i == 0 else (None, None)
         ax.plot(band.time, band.median[:, q], color=tint, linestyle="--", label=labels[0])
-        if band.pond != NEW_POND and len(shown) <= 16:
+        if band.pond != NEW_POND and len(shown) <= MOST_SERIES:
             past = np.linspace(fit.start_time, band.time[0], 160)
             curve = fit.predict(past, pond=band.pond)[:, q]
             ax.plot(past, curve, color=tint, linewidth=1, label=labels[1])

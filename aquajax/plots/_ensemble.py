@@ -7,10 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from aquajax._errors import unknown
-from aquajax._result import labelled
 from aquajax.core._checks import finite
 from aquajax.plots._draw import draw
-from aquajax.plots._style import axes, colour, finish, plain, time_label
+from aquajax.plots._style import axes, colour, finish, plain, states_label, time_label
 from aquajax.solvers.montecarlo._results import Crossing, Ensemble
 
 
@@ -46,10 +45,7 @@ def _(
                 "linewidth": 0,
             }
             ax.fill_between(ts, *band[..., i], label=label, **shade)
-    units = {result.units[result.states.index(name)] for name in names}
-    unit = units.pop() if len(units) == 1 else "units as in the legend"
-    ylabel = labelled(names[0] if alone else "mean state", unit)
-    return finish(ax, time_label(result.time_unit), plain(ylabel))
+    return finish(ax, time_label(result.time_unit), states_label(result, names, "mean state"))
 
 
 @draw.register

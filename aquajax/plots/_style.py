@@ -1,9 +1,11 @@
 """Colours, axes and text for every picture. Nothing here changes a global matplotlib setting."""
 
+from collections.abc import Collection, Sequence
 from typing import Any
 
 from matplotlib.axes import Axes
 
+from aquajax._errors import unknown
 from aquajax._result import labelled
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
@@ -11,12 +13,25 @@ BLUE, ORANGE, GREEN, RED = "#0072B2", "#E69F00", "#009E73", "#D55E00"
 PURPLE, SKY, BLACK, GREY = "#CC79A7", "#56B4E9", "#000000", "#777777"
 COLOURS = (BLUE, ORANGE, GREEN, RED, PURPLE, SKY, BLACK, GREY)
 MARKERS = "osD^vP*X"
+MOST_SERIES = 2 * len(COLOURS)
 SIZE = (7.0, 4.2)
 
 
 def colour(index: int) -> str:
     """The colour of the `index`-th series."""
     return COLOURS[index % len(COLOURS)]
+
+
+def marker(index: int) -> str:
+    """The marker of the `index`-th series. With its colour, it differs for `MOST_SERIES` series."""
+    return MARKERS[(index + index // len(COLOURS)) % len(MARKERS)]
+
+
+def chosen(kind: str, name: str | None, known: Collection[str]) -> str:
+    """`name` if it is known, or the first that is known if it is `None`."""
+    if name is not None and name not in known:
+        raise unknown(kind, name, known)
+    return next(iter(known)) if name is None else name
 
 
 def plain(text: object) -> str:
@@ -37,6 +52,13 @@ def axes(ax: Axes | None, **options: Any) -> Axes:
 def time_label(unit: str) -> str:
     """The label of a time axis."""
     return plain(labelled("time", unit))
+
+
+def states_label(result: Any, names: Sequence[str], several: str) -> str:
+    """The label of an axis that shows some states of a run: the one's own, or `several`."""
+    units = {result.units[result.states.index(name)] for name in names}
+    unit = units.pop() if len(units) == 1 else "units as in the legend"
+    return plain(labelled(names[0] if len(names) == 1 else several, unit))
 
 
 def finish(ax: Axes, xlabel: str, ylabel: str, *, legend: bool = True) -> Axes:

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from aquajax._errors import InputError
 from aquajax.plots._draw import draw
-from aquajax.plots._style import BLACK, axes, colour, finish, plain, time_label
+from aquajax.plots._style import BLACK, axes, colour, finish, plain, states_label, time_label
 from aquajax.solvers._trajectory import Trajectory
 
 
@@ -35,15 +35,8 @@ def _(
         } | line
         for other in ax.plot(ts, column, **style)[1:]:
             other.set_label(None)
-    units = {run.units[run.states.index(name)] for name in names}
-    if len(names) == 1:
-        ylabel = run.label(names[0])
-    else:
-        shared = units.pop() if len(units) == 1 else "units as in the legend"
-        ylabel = f"state ({shared})" if shared else "state"
-    return finish(
-        ax, time_label(run.time_unit), plain(ylabel), legend=len(names) > 1 or "label" in line
-    )
+    labels = time_label(run.time_unit), states_label(run, names, "state")
+    return finish(ax, *labels, legend=len(names) > 1 or "label" in line)
 
 
 def _portrait(run: Trajectory, ax: Any, names: Sequence[str], line: dict[str, Any]) -> Axes:

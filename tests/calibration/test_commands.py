@@ -75,6 +75,8 @@ def test_treatments_are_compared(cli, tmp_path):
     assert len(found["ponds"]) == 8 * 3
     answer = cli("fit", path, *CURVE).out.splitlines()[1]
     assert re.match(r"Under \w+, the fitted weight at day \d+ is [\d.]+ times .* interval", answer)
+    alike = cli("fit", path, *CURVE, "--pooling", "treatment").out
+    assert "counts as a replicate" in alike and "Ponds are the replicates" not in alike
 
 
 def test_a_saved_fit_is_forecast(cli, tmp_path):

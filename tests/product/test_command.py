@@ -111,6 +111,19 @@ def test_ctrl_c_ends_a_long_solve_cleanly():
             process.kill()
 
 
+def test_ctrl_c_within_a_callback_prints_no_traceback():
+    script = """
+import signal, time, weakref
+from aquajax.cli._interrupt import interruptible
+signal.signal(signal.SIGINT, signal.default_int_handler)
+with interruptible():
+    watching = weakref.ref(lambda: None, lambda _: signal.raise_signal(signal.SIGINT))
+    time.sleep(30)
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (done.returncode, done.stderr.strip()) == (130, "Interrupted.")
+
+
 def test_a_run_without_a_home_says_nothing_of_it(folder):
     (folder / "ponds.csv").write_text("pond,day,wt\n一,0,3\n一,9,5\n二,0,4\n", encoding="utf-8")
     environment = {k: v for k, v in os.environ.items() if not k.startswith(("XDG_", "MPL"))}
