@@ -64,7 +64,7 @@ def main():
     rows = np.array(list(draws.values())).T[:PEER_DRAWS].tolist()
     peer = timed(lambda: np.array([scipy_threshold(row) for row in rows]), repeats=2)
 
-    for label, state, target in (("from a guess", GUESS, 20), ("with no guess", None, None)):
+    for label, state in (("from a guess", GUESS), ("with no guess", None)):
         ours = timed(lambda state=state: map_over_devices(with_gradient, batch, state))
         values, slopes = jax.tree.map(np.asarray, ours.value)
         assert np.isfinite(values).all() and np.isfinite(slopes.rate).all()
@@ -73,7 +73,7 @@ def main():
             f"{DRAWS:,} Hopf thresholds with gradients, {label}",
             (peer.warm / PEER_DRAWS) / (ours.warm / DRAWS),
             "times as fast per threshold as a SciPy loop without gradients",
-            at_least=target,
+            at_least=20,
             ours=ours,
             peer=peer,
             accuracy=f"The two agree to {error:.1g} on the {PEER_DRAWS:,} draws that SciPy ran.",

@@ -21,7 +21,7 @@ best = aj.harvest_day(
     discount=0.12,
     fallow=14,
 )
-print(*best.sentences(), *best.warnings, sep="\n")
+print(best.summary(), *best.warnings, sep="\n")
 run.table("harvest_day", best.to_dataframe())
 figure, axes = panels(1, 2)
 best.plot(axes[0])

@@ -82,7 +82,7 @@ def continuation(
         present=present,
         branches=tuple(atlas.branches),
         points=sorted(atlas.points, key=lambda point: point.value),
-        labels=atlas.labels,
+        _labels=atlas.labels,
         warnings=(*noise_warnings(model), *notes, *dict.fromkeys(atlas.notes)),
     )
 

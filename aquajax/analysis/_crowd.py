@@ -1,10 +1,12 @@
 """Hopf points of many models at once.
 
-A survey of every branch is far dearer than following one. So a large batch follows the branch
-through the guess, and then the branch on which a few surveyed members, the scouts, have their
-crossing. Only the members that this leaves in doubt are surveyed one by one.
+A survey of every branch costs hundreds of times as much as following one. So a large batch follows
+the branch through the guess, and then the branch on which a few surveyed members, the scouts, have
+their crossing. That stands in for a survey only if it gives every scout its own answer, and only
+for a member whose branch has the same shape as a scout's. The others are surveyed one by one.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,11 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from aquajax.analysis import _lanes as lanes
 from aquajax.analysis._roots import from_guess
 from aquajax.analysis._search import first_centre
 from aquajax.analysis._survey import Problem, Survey, state_floor, survey, surveyed
 from aquajax.analysis._system import origins
 from aquajax.analysis._walk import Course, walk
+from aquajax.solvers._kernels import as_one_kernel
 
 CROWD, SCOUTS, BLOCK = 257, 8, 64
 
@@ -58,34 +62,58 @@ def _has_crossing(found: Survey) -> Array:
 def _crowd(arrays: Problem, rest: Problem, one: Callable[[Problem], Survey]) -> Survey:
     size, own = arrays.guess.shape
 
+    # The two stages share one loop, so that following and surveying are each compiled once.
     def stage(number: Array, carry: tuple) -> tuple:
-        found, settled, quiet, state, value, usable = carry
-        seen, clear = _follow_all(arrays, rest, state, value, usable & ~settled, number == 0)
-        taken = _has_crossing(seen) & ~settled
-        quiet = jnp.where(usable, clear, quiet)
-        replace = taken | (clear & ~settled)
-        found = jax.tree.map(lambda a, b: jnp.where(replace, a.T, b.T).T, seen, found)
-        settled |= taken
-        scouts = _spread(~settled)
-        found = _survey_each(arrays, one, found, jnp.where(number == 0, scouts, ~settled & ~quiet))
-        # The scouts' branch stands for the rest only if none of them has a second crossing.
-        leads, simple = scouts & _has_crossing(found), ~(scouts & found.several).any()
-        lead = found.point[jnp.argmax(leads)]
-        state, value = jnp.broadcast_to(lead[:own], state.shape), jnp.full(size, lead[-1])
-        usable = jnp.full(size, leads.any() & simple)
-        return found, settled | scouts, quiet & ~leads.any(), state, value, usable
+        found, pending, scouts, state, value, usable = carry
+        first = number == 0
+        seen, shape = _follow_all(arrays, rest, state, value, usable & pending, first)
+        pending &= ~(first & _has_crossing(seen))
+        scouts = jnp.where(first, _scouts(arrays, pending), scouts)
+        is_scout = jnp.zeros(size, bool).at[scouts].set(True) & pending
+        vouched = (
+            ~first & pending & ~is_scout & _vouched(found, seen, shape, scouts, arrays.interval)
+        )
+        seen = seen._replace(by_proxy=vouched)
+        found = jax.tree.map(lambda a, b: jnp.where(first | vouched, a.T, b.T).T, seen, found)
+        todo = jnp.where(first, is_scout, pending & ~is_scout & ~vouched)
+        found = _survey_each(arrays, one, found, todo)
+
+        leads = _has_crossing(found)[scouts]
+        lead = found.point[scouts[jnp.argmax(leads)]]
+        state = jnp.where(leads.any(), lead[:own], state)
+        value = jnp.where(leads.any(), lead[-1], value)
+        usable = jnp.where(arrays.guessed, ~jnp.isnan(shape), leads.any())
+        return found, pending, scouts, state, value, usable
 
     shapes = jax.eval_shape(one, _members(arrays, 0))
     found = jax.tree.map(lambda s: jnp.zeros((size, *s.shape), s.dtype), shapes)
-    no = jnp.zeros(size, bool)
-    first = (found, no, no, arrays.guess, arrays.present, arrays.guessed)
-    return jax.lax.fori_loop(0, 2, stage, first)[0]
+    begin = found, jnp.ones(size, bool), jnp.zeros(SCOUTS, int)
+    return jax.lax.fori_loop(0, 2, stage, (*begin, arrays.guess, arrays.present, arrays.guessed))[0]
 
 
-def _spread(among: Array) -> Array:
-    """Up to `SCOUTS` of the marked members, evenly spaced from the first to the last."""
-    places = jnp.round(np.linspace(0, 1, SCOUTS) * (among.sum() - 1)) + 1
-    return among & (jnp.cumsum(among)[:, None] == places).any(axis=1)
+def _scouts(arrays: Problem, among: Array) -> Array:
+    """The most typical of the marked members, and then each time the one least like any so far."""
+    leaves = jax.tree.leaves((arrays.system, arrays.interval))
+    rows = jnp.concatenate([leaf.reshape(len(among), -1).T.astype(float) for leaf in leaves])
+    rows = jnp.nan_to_num(rows - rows[:, :1], posinf=0.0, neginf=0.0)
+    spread = rows.std(axis=1, keepdims=True)
+    rows = (rows - rows.mean(axis=1, keepdims=True)) / jnp.where(spread > 0, spread, 1.0)
+
+    def choose(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Array]:
+        chosen, apart = carry
+        apart = jnp.minimum(apart, lanes.total((rows - rows[:, chosen, None]) ** 2))
+        return (jnp.argmax(apart), apart), chosen
+
+    typical = jnp.argmin(jnp.where(among, lanes.total(rows**2), jnp.inf))
+    return jax.lax.scan(choose, (typical, jnp.where(among, jnp.inf, -1.0)), length=SCOUTS)[1]
+
+
+def _vouched(found: Survey, seen: Survey, shape: Array, scouts: Array, interval: Array) -> Array:
+    """The members for which what was `seen` on one branch can stand in for a survey."""
+    right, followed = found.point[scouts, -1], seen.point[scouts, -1]
+    agree = jnp.isclose(followed, right, rtol=1e-5, atol=1e-7 * jnp.ptp(interval[scouts], axis=1))
+    plain = ~found.several[scouts] & ~found.lost[scouts]
+    return (agree & plain).all() & (shape[:, None] == shape[scouts]).any(axis=1)
 
 
 def _survey_each(arrays: Problem, one: Callable[..., Survey], found: Survey, todo: Array) -> Survey:
@@ -117,29 +145,22 @@ def _follow_all(
 def _follow(
     problem: Problem, state: Array, value: Array, active: Array, guessed: Array
 ) -> tuple[Survey, Array]:
-    """Each member's lowest crossing on one branch, and whether that branch met no other."""
+    """Each member's lowest crossing on one branch, and a code for its shape, NaN if it was lost."""
     system, interval, axes = problem.system, problem.interval.T, eqx.if_array(0)
     root = from_guess(system, state.T, value[None], axes, active)
     source = origins(system.model)
     usual = jnp.where(state == 0, first_centre(system.model), jnp.abs(state)).T
     course = Course(
         point=jnp.concatenate([root.state[source], value[None]]),
-        direction=value,
+        direction=-jnp.ones_like(value),
         ends=jnp.stack([jnp.minimum(interval[0], value), jnp.maximum(interval[1], value)]),
         interval=interval,
         floor=state_floor(root.state, usual)[source],
         active=active & root.converged,
         any_face=jnp.broadcast_to(guessed, value.shape),
     )
-    ways = jax.lax.map(
-        lambda way: walk(system, course._replace(direction=jnp.full_like(value, way)), axes),
-        np.array([-1.0, 1.0]),
-    )
-    lower = ways.point[0, -1] <= ways.point[1, -1]
-    best = jax.tree.map(lambda leaf: jnp.where(lower, leaf[0], leaf[1]), ways)
-    best = best._replace(
-        highest=ways.highest.max(0), lost=ways.lost.any(0), moved=ways.moved.any(0)
-    )
-    clear = best.moved & ~best.lost & jnp.isnan(ways.turn).all(0)
+    best = as_one_kernel(functools.partial(walk, axes=axes, both_ways=True))(system, course)
     found = surveyed(best, course.floor, course.any_face, interval)
-    return jax.tree.map(jnp.transpose, found), clear
+    return jax.tree.map(jnp.transpose, found), jnp.where(
+        best.moved & ~best.lost, best.shape, jnp.nan
+    )

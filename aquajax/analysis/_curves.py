@@ -39,17 +39,17 @@ class ThresholdCurve(Result):
     states: np.ndarray
     frequency: np.ndarray
     ends: tuple[str, str]
-    labels: Labels
+    _labels: Labels
 
     def __getitem__(self, name: str) -> np.ndarray:
         if name in self.parameters:
             return self.values[:, self.parameters.index(name)]
-        return self.states[:, self.labels.index(name)]
+        return self.states[:, self._labels.index(name)]
 
     def summary(self) -> str:
         first, last = (
             ", ".join(
-                self.labels.setting(*pair, 6) for pair in zip(self.parameters, row, strict=True)
+                self._labels.setting(*pair, 6) for pair in zip(self.parameters, row, strict=True)
             )
             for row in self.values[[0, -1]]
         )
@@ -61,7 +61,7 @@ class ThresholdCurve(Result):
     def to_dataframe(self) -> pd.DataFrame:
         columns = dict(zip(self.parameters, self.values.T, strict=True))
         more = {"frequency": self.frequency} if self.kind == "hopf" else {}
-        return self.labels.table(self.states, columns | more)
+        return self._labels.table(self.states, columns | more)
 
 
 @in_float64
@@ -92,7 +92,7 @@ def threshold_curve(
     extended = dataclasses.replace(
         found, system=system, unknowns=np.append(found.unknowns, present)
     )
-    rows, ends = _both_ways(extended, box, interval, point.labels, names)
+    rows, ends = _both_ways(extended, box, interval, point._labels, names)
     kept = np.flatnonzero((interval[0] <= rows[:, -1]) & (rows[:, -1] <= interval[1]))
     if not kept.size:
         raise SolveError(
@@ -104,7 +104,7 @@ def threshold_curve(
     rows, n = rows[kept[0] : kept[-1] + 1], len(model.states)
     frequency = np.exp(rows[:, 3 * n]) if found.kind == "hopf" else np.full(len(rows), np.nan)
     return ThresholdCurve(
-        found.kind, names, rows[:, -2:], rows[:, :n], frequency, ends, point.labels
+        found.kind, names, rows[:, -2:], rows[:, :n], frequency, ends, point._labels
     )
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from aquajax._errors import InputError, SolveError
 from aquajax._result import Result
+from aquajax._wording import with_unit
 from aquajax.analysis import _arclength as arc
 from aquajax.analysis._arclength import Node
 from aquajax.analysis._host import in_float64
@@ -42,10 +43,10 @@ class Cycle(Result):
     minimum: np.ndarray
     maximum: np.ndarray
     multipliers: np.ndarray
-    labels: Labels
+    _labels: Labels
 
     def __getitem__(self, state: str) -> np.ndarray:
-        return self.ys[:, self.labels.index(state)]
+        return self.ys[:, self._labels.index(state)]
 
     @property
     def amplitude(self) -> np.ndarray:
@@ -66,22 +67,22 @@ class Cycle(Result):
 
     def summary(self) -> str:
         ranges = zip(
-            self.labels.states[: self.labels.own],
+            self._labels.states[: self._labels.own],
             self.minimum,
             self.maximum,
-            self.labels.units,
+            self._labels.units,
             strict=False,
         )
-        listing = ", ".join(f"{n} {a:.6g} to {b:.6g} {u}".strip() for n, a, b, u in ranges)
-        period = f"{self.period:.8g} {self.labels.time_unit}".strip()
+        listing = ", ".join(with_unit(f"{n} {a:.6g} to {b:.6g}", u) for n, a, b, u in ranges)
+        period = f"{self.period:.8g} {self._labels.time_unit}".strip()
         return (
             f"{'Stable' if self.stable else 'Unstable'} cycle of period {period} at "
-            f"{self.labels.setting(self.parameter, self.value)}: {listing}."
+            f"{self._labels.setting(self.parameter, self.value)}: {listing}."
         )
 
     def to_dataframe(self) -> pd.DataFrame:
-        table = self.labels.table(self.ys, {"t": self.ts})
-        table.attrs["units"]["t"] = self.labels.time_unit
+        table = self._labels.table(self.ys, {"t": self.ts})
+        table.attrs["units"]["t"] = self._labels.time_unit
         return table
 
 
@@ -95,7 +96,7 @@ class CycleBranch(Result):
     end: str
 
     def summary(self) -> str:
-        labels, name = self.point.labels, self.point.parameter
+        labels, name = self.point._labels, self.point.parameter
         return (
             f"The cycles born at {labels.setting(name, self.point.value, 6)} were followed to "
             f"{labels.setting(name, self.cycles[-1].value, 6)}, where {self.end}."
@@ -105,7 +106,7 @@ class CycleBranch(Result):
         """One row per cycle, with the least and greatest value of each own state."""
         import pandas as pd
 
-        labels, name = self.point.labels, self.point.parameter
+        labels, name = self.point._labels, self.point.parameter
         table = pd.DataFrame({name: [cycle.value for cycle in self.cycles]})
         units = table.attrs["units"] = {name: labels.unit(name), "period": labels.time_unit}
         columns = {key: [getattr(c, key) for c in self.cycles] for key in ("period", "stable")}
@@ -164,7 +165,7 @@ def _hopf_point(point: Threshold | SpecialPoint, task: str) -> Defined:
     found = defined(point, task)
     if found.kind != "hopf":
         raise InputError(f"{task} starts from a Hopf point, and this is a {found.kind} point.")
-    if point.labels.fractional:
+    if point._labels.fractional:
         raise InputError(
             "A Fractional model has no exactly periodic orbits. Use simulate to see it swing."
         )
@@ -211,7 +212,7 @@ def _cycle(curve: CycleCurve, node: Node, point: Threshold | SpecialPoint) -> Cy
     orbit, period = curve.orbit(node.point), float(np.exp(node.point[-2]))
     ts = np.linspace(0, period, len(orbit.states))
     low, high = _extremes(ts, orbit.states, orbit.rates, curve.logged)
-    facts = (period, ts, orbit.states, low, high, orbit.multipliers, point.labels)
+    facts = (period, ts, orbit.states, low, high, orbit.multipliers, point._labels)
     return Cycle(point.parameter, float(node.point[-1]), *facts)
 
 

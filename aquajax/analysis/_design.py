@@ -40,12 +40,12 @@ class Design(Result):
     distance: float
     model: Model
     converged: bool
-    labels: Labels
+    _labels: Labels
     warnings: tuple[str, ...]
 
     def summary(self) -> str:
-        changes = ", ".join(self.labels.setting(*pair, 6) for pair in self.values.items())
-        where = f"the {NAMES[self.kind]} to {self.labels.setting(self.parameter, self.value)}"
+        changes = ", ".join(self._labels.setting(*pair, 6) for pair in self.values.items())
+        where = f"the {NAMES[self.kind]} to {self._labels.setting(self.parameter, self.value)}"
         if self.converged:
             return f"The smallest change found that moves {where} is {changes}."
         return (
@@ -57,7 +57,7 @@ class Design(Result):
         import pandas as pd
 
         rows = [
-            (name, old, new, self.labels.unit(name), 100 * (new - old) / (abs(old) or np.nan))
+            (name, old, new, self._labels.unit(name), 100 * (new - old) / (abs(old) or np.nan))
             for (name, old), new in zip(self.before.items(), self.values.values(), strict=True)
         ]
         return pd.DataFrame(rows, columns=["parameter", "before", "after", "unit", "change (%)"])
@@ -122,7 +122,7 @@ def move_threshold(
         distance=float(np.linalg.norm(change)),
         model=found.system.model,
         converged=bool(converged),
-        labels=point.labels,
+        _labels=point._labels,
         warnings=tuple(f"{name} is at one of its bounds." for name in bound),
     )
     if throw and not converged:

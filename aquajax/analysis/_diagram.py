@@ -29,26 +29,26 @@ class Branch(Result):
     states: np.ndarray
     stable: np.ndarray
     ends: tuple[str, str]
-    labels: Labels
+    _labels: Labels
 
     def __getitem__(self, state: str) -> np.ndarray:
-        return self.states[:, self.labels.index(state)]
+        return self.states[:, self._labels.index(state)]
 
     @property
     def absent(self) -> tuple[str, ...]:
         """The densities that are zero all along it."""
-        return self.labels.absent(np.abs(self.states).max(axis=0))
+        return self._labels.absent(np.abs(self.states).max(axis=0))
 
     def summary(self) -> str:
         name = f"without {', '.join(self.absent)}" if self.absent else "with every state present"
-        first, last = (self.labels.setting(self.parameter, v, 6) for v in self.values[[0, -1]])
+        first, last = (self._labels.setting(self.parameter, v, 6) for v in self.values[[0, -1]])
         return (
             f"A branch {name} ends at {first}, where {self.ends[0]}, and at {last}, where "
             f"{self.ends[1]}."
         )
 
     def to_dataframe(self) -> pd.DataFrame:
-        return self.labels.table(self.states, {self.parameter: self.values, "stable": self.stable})
+        return self._labels.table(self.states, {self.parameter: self.values, "stable": self.stable})
 
 
 @final
@@ -61,7 +61,7 @@ class Diagram(Result):
     present: float
     branches: tuple[Branch, ...]
     points: list[SpecialPoint]
-    labels: Labels
+    _labels: Labels
     warnings: tuple[str, ...]
 
     def summary(self) -> str:
@@ -76,4 +76,4 @@ class Diagram(Result):
 
     def to_dataframe(self) -> pd.DataFrame:
         """The special points. Each branch has a table of its own."""
-        return points_table(self.points, self.parameter, self.labels)
+        return points_table(self.points, self.parameter, self._labels)

@@ -61,8 +61,8 @@ class ThresholdDraws(Result, eqx.Module):
         return self.members.ok
 
     @property
-    def labels(self) -> Labels:
-        return self.members.labels
+    def _labels(self) -> Labels:
+        return self.members._labels
 
     @property
     def no_crossing(self) -> Any:
@@ -114,7 +114,7 @@ class ThresholdDraws(Result, eqx.Module):
         name, size, share = self.members.parameter, np.size(self.past), float(self.probability_past)
         low, high = self.interval()
         where = (
-            f"The Hopf threshold is {self.labels.setting(name, self.quantile(0.5), 6)} (median of "
+            f"The Hopf threshold is {self._labels.setting(name, self.quantile(0.5), 6)} (median of "
             f"{size} draws; 90 % between {low:.6g} and {high:.6g})."
         )
         if not np.any(self.ok):
@@ -135,7 +135,7 @@ class ThresholdDraws(Result, eqx.Module):
             "frequency": self.frequency,
             "status": names[np.asarray(self.members.status)],
         }
-        return self.labels.table(self.state, {k: np.asarray(v) for k, v in columns.items()})
+        return self._labels.table(self.state, {k: np.asarray(v) for k, v in columns.items()})
 
 
 def summarise_draws(found: Threshold, interval: Any, guess: Any) -> ThresholdDraws:
@@ -146,8 +146,8 @@ def summarise_draws(found: Threshold, interval: Any, guess: Any) -> ThresholdDra
     past, censored = ((present > value) == found.stable_below) * 1.0, found.value
     if xp is jnp or not ok.all():
         if guess is None:
-            default = system.model.default_start or np.ones(found.labels.own)
-            guess = xp.asarray(default, float)[: found.labels.own]
+            default = system.model.default_start or np.ones(found._labels.own)
+            guess = xp.asarray(default, float)[: found._labels.own]
         guess = xp.where(ok.any(), frozen(found.state)[xp.argmax(ok), : len(guess)], guess)
         places = xp.stack([present, xp.clip(present, *interval)], axis=1)
         now, within = xp.asarray(_oscillates(system, places, guess)).T

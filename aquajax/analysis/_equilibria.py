@@ -34,7 +34,7 @@ from aquajax.core._model import Model, nonnegative_mask
 if TYPE_CHECKING:
     import pandas as pd
 
-NOT_A_PROOF = "They come from a search, which is no proof that there are no others."
+NOT_A_PROOF = "A search is no proof that there are no others."
 
 
 @final
@@ -47,14 +47,14 @@ class Equilibrium(Result, eqx.Module):
 
     state: Array
     jacobian: Array
-    orders: Array
+    _orders: Array
     ok: Array
-    labels: Labels = eqx.field(static=True)
+    _labels: Labels = eqx.field(static=True)
     continuum: bool = eqx.field(static=True, default=False)
     warnings: tuple[str, ...] = eqx.field(static=True, default=())
 
     def __getitem__(self, state: str) -> Array:
-        return self.state[..., self.labels.index(state)]
+        return self.state[..., self._labels.index(state)]
 
     @property
     def eigenvalues(self) -> Any:
@@ -68,9 +68,9 @@ class Equilibrium(Result, eqx.Module):
     def stable(self) -> Any:
         """Whether small disturbances die away. For a fractional model, by Matignon's test."""
         eigenvalues = self.eigenvalues
-        xp: Any = jnp if is_traced((eigenvalues, self.orders)) else np
-        mixed = self.labels.mixed_orders
-        inside = _stability.is_stable(self.jacobian, self.orders, eigenvalues, mixed, xp)
+        xp: Any = jnp if is_traced((eigenvalues, self._orders)) else np
+        mixed = self._labels.mixed_orders
+        inside = _stability.is_stable(self.jacobian, self._orders, eigenvalues, mixed, xp)
         inside = inside & (not self.continuum)
         return inside if xp is jnp or np.ndim(inside) else bool(inside)
 
@@ -82,7 +82,7 @@ class Equilibrium(Result, eqx.Module):
             return "undefined"
         if self.stable:
             return "stable"
-        growing = _stability.unstable_count(np.asarray(self.jacobian), np.asarray(self.orders))
+        growing = _stability.unstable_count(np.asarray(self.jacobian), np.asarray(self._orders))
         return "unstable" if growing else "neutral"
 
     @property
@@ -96,15 +96,15 @@ class Equilibrium(Result, eqx.Module):
     @property
     def absent(self) -> tuple[str, ...]:
         """The densities that are zero here."""
-        return self.labels.absent(np.asarray(self.state))
+        return self._labels.absent(np.asarray(self.state))
 
     def summary(self) -> str:
         if not self.ok:
             return _NO_STEADY_STATE
-        return f"{self.stability.capitalize()} equilibrium at {self.labels.listing(self.state)}."
+        return f"{self.stability.capitalize()} equilibrium at {self._labels.listing(self.state)}."
 
     def to_dataframe(self) -> pd.DataFrame:
-        return _table([self], self.labels)
+        return _table([self], self._labels)
 
 
 @final
@@ -115,9 +115,9 @@ class Equilibria(Result, Sequence[Equilibrium]):
     `conserved` has a row of weights for each weighted sum of the own states that never changes.
     """
 
-    items: tuple[Equilibrium, ...]
+    _items: tuple[Equilibrium, ...]
     conserved: np.ndarray
-    labels: Labels
+    _labels: Labels
     warnings: tuple[str, ...]
 
     @overload
@@ -125,13 +125,13 @@ class Equilibria(Result, Sequence[Equilibrium]):
     @overload
     def __getitem__(self, index: slice) -> tuple[Equilibrium, ...]: ...
     def __getitem__(self, index: Any) -> Any:
-        return self.items[index]
+        return self._items[index]
 
     def __len__(self) -> int:
-        return len(self.items)
+        return len(self._items)
 
     def __iter__(self) -> Iterator[Equilibrium]:
-        return iter(self.items)
+        return iter(self._items)
 
     @property
     def stable(self) -> tuple[Equilibrium, ...]:
@@ -139,15 +139,16 @@ class Equilibria(Result, Sequence[Equilibrium]):
         return tuple(item for item in self if item.stable)
 
     def summary(self) -> str:
-        if not self.items:
+        if not self._items:
             return "No equilibrium was found. A search is no proof that there is none."
-        noun = "equilibrium" if len(self) == 1 else "equilibria"
-        found = f"Found {len(self)} {noun}, {len(self.stable) or 'none'} of them stable"
-        where = f": {self.labels.listing(self.stable[0].state)}" if len(self.stable) == 1 else ""
+        found = f"Found {len(self)} equilibria, {len(self.stable) or 'none'} of them stable"
+        if len(self) == 1:
+            found = f"Found 1 equilibrium, which is {'stable' if self.stable else 'not stable'}"
+        where = f": {self._labels.listing(self.stable[0].state)}" if len(self.stable) == 1 else ""
         return f"{found}{where}. {NOT_A_PROOF}"
 
     def to_dataframe(self) -> pd.DataFrame:
-        return _table(self.items, self.labels)
+        return _table(self._items, self._labels)
 
 
 @in_float64

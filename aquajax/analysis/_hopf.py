@@ -68,7 +68,7 @@ def hopf(
         _attach(request[0], located) if size is None else _each(_attach, size, request[0], located)
     )
     found = dataclasses.replace(
-        found, parameter=parameter, labels=labels, _notes=noise_warnings(model)
+        found, parameter=parameter, _labels=labels, _notes=noise_warnings(model)
     )
     if size is not None:
         return summarise_draws(found, interval, None if state is None else guess)
@@ -113,7 +113,7 @@ def _locate(system: System, interval: Array, guess: Array, guessed: Array) -> _L
         HopfStatus.NO_EQUILIBRIUM,
     )
     ok = status == HopfStatus.OK.value
-    flags = doubts(ok & seen.several, ok & guessed & ~seen.on_guess, seen.lost)
+    flags = doubts(ok & seen.several, ok & guessed & ~seen.on_guess, seen.lost, seen.by_proxy)
     return _Located(root, normal, weights, status, ok & seen.rising, ok & seen.others_stable, flags)
 
 
@@ -127,7 +127,7 @@ def _by_continuation(model: Model, parameter: str, interval: Any, state: Any) ->
         )
     diagram = continuation(model, parameter, interval, state=state)
     points = [p for p in diagram.points if p.kind == "hopf"]
-    points = [p for p in points if p.changes_stability or not p.labels.absent(p.state)]
+    points = [p for p in points if p.changes_stability or not p._labels.absent(p.state)]
     size, flags = len(model.states), doubts(len(points) > 1, False, bool(diagram.warnings))
     if not points or not points[0].refined:
         status = HopfStatus.NOT_CONVERGED if points else HopfStatus.NO_CROSSING
@@ -155,7 +155,7 @@ def _attach(system: System, located: _Located) -> Threshold:
         changes_stability=located.others_stable,
         status=located.status,
         parameter="",
-        labels=Labels.of(system.model),
+        _labels=Labels.of(system.model),
         _notes=(),
         _doubts=located.doubts,
         _system=Packed.of(system),

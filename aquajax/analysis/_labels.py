@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from aquajax._errors import unknown
+from aquajax._wording import with_unit
 from aquajax.core._fractional import Fractional
 from aquajax.core._model import Model, nonnegative_mask, own_states, parameter_table, state_units
 
@@ -55,12 +56,12 @@ class Labels:
 
     def setting(self, parameter: str, value: Any, digits: int = 8) -> str:
         """A parameter's value with its name and unit."""
-        return f"{parameter} = {float(value):.{digits}g} {self.unit(parameter)}".strip()
+        return with_unit(f"{parameter} = {float(value):.{digits}g}", self.unit(parameter))
 
     def listing(self, state: Any) -> str:
         """The own states' values with their names and units."""
         values = zip(self.states[: self.own], np.asarray(state), self.units, strict=False)
-        return ", ".join(f"{name} = {value:.6g} {unit}".strip() for name, value, unit in values)
+        return ", ".join(with_unit(f"{name} = {value:.6g}", unit) for name, value, unit in values)
 
     def absent(self, state: np.ndarray) -> tuple[str, ...]:
         """The own densities that are zero."""

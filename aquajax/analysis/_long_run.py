@@ -14,6 +14,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from aquajax._errors import InputError
 from aquajax._result import Result
+from aquajax._wording import with_unit
 from aquajax.analysis._labels import Labels
 from aquajax.analysis._system import single
 from aquajax.core._checks import count, finite, is_traced, positive
@@ -112,7 +113,7 @@ class TimeAverage(Result, eqx.Module):
 
     def summary(self) -> str:
         rows = zip(self.names, self.mean, self.stderr, self.units, strict=True)
-        parts = (f"{n} = {float(m):.6g} ± {float(e):.2g} {u}".strip() for n, m, e, u in rows)
+        parts = (with_unit(f"{n} = {float(m):.6g} ± {float(e):.2g}", u) for n, m, e, u in rows)
         return f"Time averages, with standard errors: {', '.join(parts)}."
 
     def to_dataframe(self) -> pd.DataFrame:
@@ -132,11 +133,11 @@ class Stationary(Result, eqx.Module):
     samples: Array
     mean: Array
     stderr: Array
-    labels: Labels = eqx.field(static=True)
+    _labels: Labels = eqx.field(static=True)
     warnings: tuple[str, ...] = eqx.field(static=True)
 
     def __getitem__(self, state: str) -> Array:
-        return self.samples[..., self.labels.index(state)]
+        return self.samples[..., self._labels.index(state)]
 
     @property
     def std(self) -> Array:
@@ -148,12 +149,12 @@ class Stationary(Result, eqx.Module):
         return xp.quantile(self.samples, finite(q, "The quantile", 0, 1), axis=-2)
 
     def summary(self) -> str:
-        return f"In the long run the means are {self.labels.listing(self.mean)}."
+        return f"In the long run the means are {self._labels.listing(self.mean)}."
 
     def to_dataframe(self) -> pd.DataFrame:
         names = ["mean", "stderr of mean", "std", "5 %", "50 %", "95 %"]
         rows = [self.mean, self.stderr, self.std, *self.quantile([0.05, 0.5, 0.95])]
-        return self.labels.table(rows, {"statistic": names})
+        return self._labels.table(rows, {"statistic": names})
 
 
 def time_average(

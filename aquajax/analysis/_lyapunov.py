@@ -37,13 +37,17 @@ def first_lyapunov(system: System, unknowns: Any, weights: Any) -> Array:
     # The second-order terms of the centre manifold: its steady part and its double harmonic.
     forcing = jax.vmap(form, (None, 0))(q, jnp.stack([q.conj(), q]))
     terms = jnp.linalg.solve(jnp.stack([-jacobian, 2 * turning - jacobian]), forcing[..., None])
-    cubic = form(q, q, q.conj()) + jax.vmap(form)(jnp.stack([2 * q, q.conj()]), terms[..., 0]).sum(
-        0
-    )
+    induced = jax.vmap(form)(jnp.stack([2 * q, q.conj()]), terms[..., 0])
+    parts = jnp.vstack([form(q, q, q.conj()), induced])
     # The last unknown of the bordered system is the part of the cubic terms that lies along q.
     bordered = jnp.block([[jacobian - turning, q[:, None]], [q.conj()[None], jnp.zeros((1, 1))]])
-    along = jnp.linalg.solve(bordered, jnp.append(cubic, 0))[-1]
-    return along.real / 2 * jnp.where((system.orders(values) == 1).all(), 1.0, jnp.nan)
+    along = jnp.linalg.solve(bordered, jnp.append(parts.sum(axis=0), 0))[-1]
+    # Where the terms cancel, as at a centre, what is left is rounding, whose sign means nothing.
+    cancelled = jnp.abs(along.real) < 1e-12 * jnp.linalg.norm(
+        parts, axis=1
+    ).sum() / jnp.linalg.norm(q)
+    real = along.real - jax.lax.stop_gradient(along.real) * cancelled
+    return real / 2 * jnp.where((system.orders(values) == 1).all(), 1.0, jnp.nan)
 
 
 def criticality(lyapunov: float) -> str:

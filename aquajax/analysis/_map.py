@@ -54,7 +54,7 @@ class StabilityMap(Result):
     stable: np.ndarray
     regime: np.ndarray
     growth: np.ndarray
-    labels: Labels
+    _labels: Labels
     warnings: tuple[str, ...]
 
     def summary(self) -> str:
@@ -67,9 +67,9 @@ class StabilityMap(Result):
 
         grids = np.meshgrid(*self.values, indexing="ij")
         table = pd.DataFrame({n: g.ravel() for n, g in zip(self.parameters, grids, strict=True)})
-        table.attrs["units"] = {name: self.labels.unit(name) for name in self.parameters}
+        table.attrs["units"] = {name: self._labels.unit(name) for name in self.parameters}
         more = {"stable equilibria": self.stable, "regime": self.regime, "growth": self.growth}
-        return self.labels.extended(table, {name: array.ravel() for name, array in more.items()})
+        return self._labels.extended(table, {name: array.ravel() for name, array in more.items()})
 
 
 @in_float64

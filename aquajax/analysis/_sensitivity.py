@@ -38,16 +38,15 @@ class Sensitivity(Result):
     parameters: dict[str, Any]
     derivatives: dict[str, Any]
     elasticities: dict[str, Any]
-    labels: Labels
+    _labels: Labels
     warnings: tuple[str, ...]
 
     def summary(self) -> str:
-        point = f"{NAMES[self.kind]} at {self.labels.setting(self.parameter, self.value)}"
+        point = f"{NAMES[self.kind]} at {self._labels.setting(self.parameter, self.value)}"
         table = self.to_dataframe()
         if not (table["elasticity"].abs() > 0).any():
             return f"No parameter has an elasticity on the {point}."
-        name, elasticity = table.iloc[0][["parameter", "elasticity"]]
-        return f"The {point} moves most with {name}: by {elasticity:+.3g} % for each 1 % of it."
+        return f"The {point} moves most with {strongest(self)}."
 
     def to_dataframe(self) -> pd.DataFrame:
         """One row per number, the largest elasticity first."""
@@ -57,7 +56,7 @@ class Sensitivity(Result):
             (
                 name + (str(list(i)) if i else ""),
                 np.asarray(self.parameters[name])[i],
-                self.labels.unit(name),
+                self._labels.unit(name),
                 np.asarray(slope)[i],
                 np.asarray(self.elasticities[name])[i],
             )
@@ -87,8 +86,19 @@ def sensitivity(point: Threshold | SpecialPoint) -> Sensitivity:
         for name, slope in slopes.items()
         if found.kind == "branch" and np.isnan(slope).any()
     ]
-    facts = (point.parameter, value, values, slopes, elasticities, point.labels, tuple(notes))
+    facts = (point.parameter, value, values, slopes, elasticities, point._labels, tuple(notes))
     return Sensitivity(found.kind, *facts)
+
+
+def strongest(result: Sensitivity) -> str:
+    """The parameter with the largest elasticity, and those that tie with it, in words."""
+    table = result.to_dataframe()
+    tied = table[table["elasticity"].abs() >= (1 - 1e-6) * table["elasticity"].abs().max()]
+    names, values = (
+        ", ".join(tied["parameter"]),
+        ", ".join(f"{e:+.3g} %" for e in tied["elasticity"]),
+    )
+    return f"{names}: by {values} for 1 % more of {'each' if len(tied) > 1 else 'it'}"
 
 
 def derivatives(found: Defined) -> dict[str, Any]:

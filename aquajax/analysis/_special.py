@@ -101,7 +101,7 @@ class SpecialPoint(Result):
     frequency: float
     changes_stability: bool
     refined: bool
-    labels: Labels
+    _labels: Labels
     _defined: Defined
     _rising: bool
 
@@ -115,12 +115,12 @@ class SpecialPoint(Result):
         return float(first_lyapunov(found.system, found.unknowns, found.weights))
 
     def summary(self) -> str:
-        name, place = NAMES[self.kind], self.labels.setting(self.parameter, self.value, 10)
-        where = f"{name[0].upper()}{name[1:]} at {place}, where {self.labels.listing(self.state)}."
+        name, place = NAMES[self.kind], self._labels.setting(self.parameter, self.value, 10)
+        where = f"{name[0].upper()}{name[1:]} at {place}, where {self._labels.listing(self.state)}."
         return f"{where} {criticality(self.lyapunov)}".strip()
 
     def to_dataframe(self) -> pd.DataFrame:
-        return points_table([self], self.parameter, self.labels)
+        return points_table([self], self.parameter, self._labels)
 
 
 def defined(point: Threshold | SpecialPoint, task: str) -> Defined:

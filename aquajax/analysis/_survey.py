@@ -35,6 +35,7 @@ class Survey(NamedTuple):
     """The lowest Hopf point, to about seven digits, with its value infinite if there is none.
 
     `several` says that there are others, and `lost` that some branch could not be followed.
+    `by_proxy` marks a member of a large batch for which other members were surveyed.
     """
 
     point: Array
@@ -46,6 +47,7 @@ class Survey(NamedTuple):
     several: Array
     lost: Array
     moved: Array
+    by_proxy: Array
 
 
 class _Progress(NamedTuple):
@@ -81,11 +83,10 @@ def survey(problem: Problem) -> Survey:
         progress, values, _, count = carry
         return (count < PASSES) & ~jnp.isnan(values[0]) & (progress.rank != _GUESSED)
 
-    size, no = len(problem.system.model.states), jnp.array(False)
-    zero, infinite = jnp.zeros(()), jnp.full(size + 1, jnp.inf)
-    nothing = Finding(infinite, zero, no, no, zero - jnp.inf, zero, no, no)
+    size = len(problem.system.model.states)
+    nothing = Finding.nothing(jnp.full(size + 1, jnp.inf))
     seeds = ROUNDS * VALUES * _starts_per_value(problem) + TOGETHER
-    start = _Progress(nothing, jnp.ones(size), zero + _NONE, jnp.full(2 * seeds, jnp.nan))
+    start = _Progress(nothing, jnp.ones(size), jnp.zeros(()) + _NONE, jnp.full(2 * seeds, jnp.nan))
     visited = jnp.full((PASSES, VALUES // 2), jnp.nan)
     end = jax.lax.while_loop(unfinished, one_pass, (start, grid, visited, jnp.array(0)))[0]
     return surveyed(end.best, end.floor, end.rank == _GUESSED, problem.interval)
@@ -94,7 +95,8 @@ def survey(problem: Problem) -> Survey:
 def surveyed(best: Finding, floor: Array, on_guess: Array, interval: Array) -> Survey:
     value = best.point[-1]
     several = best.highest - value > 1e-5 * parameter_scale(value, interval)
-    return Survey(best.point, floor, *best[1:4], on_guess, several, best.lost, best.moved)
+    flags = on_guess, several, best.lost, best.moved, jnp.zeros_like(several)
+    return Survey(best.point, floor, *best[1:4], *flags)
 
 
 def _starts_per_value(problem: Problem) -> int:

@@ -65,7 +65,7 @@ class Threshold(Result, eqx.Module):
     changes_stability: Array
     status: Array
     parameter: str = eqx.field(static=True)
-    labels: Labels = eqx.field(static=True)
+    _labels: Labels = eqx.field(static=True)
     _notes: tuple[str, ...] = eqx.field(static=True)
     _doubts: Array
     _system: Packed
@@ -116,17 +116,17 @@ class Threshold(Result, eqx.Module):
         if not ok:
             return self.message
         side = "above" if self.stable_below else "below"
-        period = f"{float(self.period):.6g} {self.labels.time_unit}".strip()
+        period = f"{float(self.period):.6g} {self._labels.time_unit}".strip()
         return (
-            f"Hopf point at {self.labels.setting(self.parameter, self.value, 10)}: {side} it, the "
-            f"equilibrium {self.labels.listing(self.state)} gives way to an oscillation of period "
+            f"Hopf point at {self._labels.setting(self.parameter, self.value, 10)}: {side} it, the "
+            f"equilibrium {self._labels.listing(self.state)} gives way to an oscillation of period "
             f"{period}. {criticality(float(self.lyapunov))}"
         ).strip()
 
     def to_dataframe(self) -> pd.DataFrame:
         numbers = {self.parameter: self.value, "frequency": self.frequency}
         numbers["Lyapunov coefficient"] = self.lyapunov
-        return self.labels.table(self.state, {k: np.ravel(v) for k, v in numbers.items()})
+        return self._labels.table(self.state, {k: np.ravel(v) for k, v in numbers.items()})
 
 
 _DOUBTS = (
@@ -135,9 +135,12 @@ _DOUBTS = (
     "The branch through the given state has no crossing, so this point comes from another branch.",
     "A branch could not be followed to its end, so a crossing may have been missed. Continuation "
     "shows where it stops.",
+    "Only the most unlike members of this batch were searched on every branch. The rest follow the "
+    "same branch as those, so a crossing on another could be missed. Batches of up to 256 are "
+    "searched in full.",
 )
 
 
-def doubts(several: Any, other_branch: Any, lost: Any) -> Array:
+def doubts(several: Any, other_branch: Any, lost: Any, by_proxy: Any = False) -> Array:
     """The flags behind a threshold's warnings, in the order of their texts."""
-    return jnp.stack([several, other_branch, lost])
+    return jnp.stack([several, other_branch, lost, by_proxy])

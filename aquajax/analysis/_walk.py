@@ -43,7 +43,8 @@ class Finding(NamedTuple):
     """What each lane saw: its lowest Hopf point, whose value is infinite if there was none.
 
     `turn` is the last value at which a real eigenvalue crossed zero, or NaN. `lost` marks a lane
-    that stopped before its branch ended, and `moved` one that took any step.
+    that stopped before its branch ended, and `moved` one that took any step. On a walk both ways,
+    `shape` is a code for how often the stability changes, and for how the branch ends each way.
     """
 
     point: Array
@@ -54,6 +55,13 @@ class Finding(NamedTuple):
     turn: Array
     lost: Array
     moved: Array
+    shape: Array
+
+    @classmethod
+    def nothing(cls, point: Array) -> "Finding":
+        zero, no = jnp.zeros(point.shape[1:]), jnp.zeros(point.shape[1:], bool)
+        point = jnp.concatenate([point[:-1], zero[None] + jnp.inf])
+        return cls(point, zero, no, no, zero - jnp.inf, zero + jnp.nan, no, no, zero)
 
 
 class _Place(NamedTuple):
@@ -71,6 +79,8 @@ class _Walker(NamedTuple):
     active: Array
     finding: Finding
     tries: Array
+    origin: _Place | None
+    turned: Array
 
 
 def parameter_scale(value: Any, interval: Any, xp: Any = jnp) -> Any:
@@ -81,10 +91,13 @@ def parameter_scale(value: Any, interval: Any, xp: Any = jnp) -> Any:
     return xp.minimum(xp.maximum((high - low) / 4, outside), xp.maximum(abs(value), nearest))
 
 
-def walk(system: System, course: Course, axes: Any = None) -> Finding:
-    """Follow each lane's branch. `axes` says which leaves of `system` have a value per lane."""
+def walk(system: System, course: Course, axes: Any = None, both_ways: bool = False) -> Finding:
+    """Follow each lane's branch. `axes` says which leaves of `system` have a value per lane.
+
+    With `both_ways`, a lane that ends sets out again the other way, without waiting for the rest.
+    """
     size, width = len(course.floor), len(course.active)
-    dense = lanes.column(nonnegative_mask(system.model))
+    dense, most_tries = lanes.column(nonnegative_mask(system.model)), MAX_STEPS * (1 + both_ways)
 
     def linearise(point: Array) -> tuple[Array, Array, Array]:
         def one(system: System, z: Array) -> tuple[Array, Array, Array]:
@@ -122,11 +135,11 @@ def walk(system: System, course: Course, axes: Any = None) -> Finding:
         finding = _noted(walker.finding, old, new, accepted & changed, counts, course.interval)
 
         following = _next_step(step, old, new, sound, accepted, changed, begun)
-        place = jax.tree.map(lambda a, b: jnp.where(accepted, a, b), new, old)
+        place = _either(accepted, new, old)
         value, state = place.point[-1], place.point[:-1]
         ended = (value < course.ends[0]) | (value > course.ends[1])
         ended |= ~lanes.every(~dense | (state >= 0)) | (lanes.largest(sizes / course.floor) > 1e15)
-        stuck = (following < SHORTEST) | ~(begun | sound) | (walker.tries >= MAX_STEPS)
+        stuck = (following < SHORTEST) | ~(begun | sound) | (walker.tries >= most_tries)
         at_end = lanes.smallest(jnp.abs(value - course.ends)) < 1e-3 * scale[-1]
         finding = finding._replace(
             lost=finding.lost | (walker.active & stuck & begun & ~at_end),
@@ -134,16 +147,41 @@ def walk(system: System, course: Course, axes: Any = None) -> Finding:
         )
         floor = jnp.maximum(walker.floor, 0.02 * jnp.abs(state))
         active = walker.active & ~ended & ~stuck
-        return _Walker(place, floor, following, active, finding, walker.tries + 1)
+        after = _Walker(place, floor, following, active, finding, walker.tries + 1, *walker[-2:])
+        return _turning(after, walker.active & ~active, course, dense) if both_ways else after
 
-    zero, blank, no = jnp.zeros(width), jnp.zeros((size, width)), jnp.zeros(width, bool)
+    zero, blank = jnp.zeros(width), jnp.zeros((size, width))
     tangent = jnp.concatenate([blank, course.direction[None]])
     place = _Place(course.point, tangent, Spectrum(blank, blank), jnp.zeros((5, width)), zero)
-    nothing = Finding(
-        course.point.at[-1].set(jnp.inf), zero, no, no, zero - jnp.inf, zero + jnp.nan, no, no
+    nothing, origin = Finding.nothing(course.point), place if both_ways else None
+    first = _Walker(
+        place, course.floor, zero, course.active, nothing, jnp.zeros(()), origin, zero > 0
     )
-    first = _Walker(place, course.floor, zero, course.active, nothing, jnp.zeros(()))
     return jax.lax.while_loop(lambda walker: walker.active.any(), advance, first).finding
+
+
+def _turning(walker: _Walker, stopped: Array, course: Course, dense: Array) -> _Walker:
+    """Note how the lanes that have `stopped` ended, and send them the other way, once."""
+    place, begun = walker.place, walker.tries > 1
+    state, value = place.point[:-1], place.point[-1]
+    vanished = lanes.largest((dense & (state < 0)) * lanes.column(np.arange(2.0, len(state) + 2)))
+    ending = 256 * place.growing + jnp.where(vanished > 0, vanished, value > course.ends[1])
+    shape = walker.finding.shape + stopped * ending * jnp.where(walker.turned, 2.0**30, 2.0**10)
+    origin = _either(begun, walker.origin, place._replace(tangent=-place.tangent))
+    again = stopped & begun & ~walker.turned
+    return walker._replace(
+        place=_either(again, origin, place),
+        floor=jnp.where(again, course.floor, walker.floor),
+        step=jnp.where(again, FIRST, walker.step),
+        active=walker.active | again,
+        finding=walker.finding._replace(shape=shape),
+        origin=origin,
+        turned=walker.turned | again,
+    )
+
+
+def _either(first: Array, one: Any, other: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(first, a, b), one, other)
 
 
 def _unit(vector: Array) -> Array:
@@ -165,7 +203,7 @@ def _correct(
 ) -> tuple[Array, Array, Array, Array, Array]:
     """Newton's method across `heading`. It also gives the tangent, the Jacobian and the order."""
     size, width = guess.shape
-    last = jnp.zeros((size, width)).at[-1].set(1.0)
+    last = jnp.broadcast_to(np.eye(size)[:, -1:], (size, width))
 
     def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         point, count = carry[0], carry[-1]
@@ -240,15 +278,14 @@ def _noted(
     lowest = hopf & (value < finding.point[-1])
     modulus = old.gaps[4] + fraction * (new.gaps[4] - old.gaps[4])
     rising = (new.growing - old.growing) * (new.point[-1] - old.point[-1]) > 0
-    return Finding(
+    return finding._replace(
         point=jnp.where(lowest, point, finding.point),
         modulus=jnp.where(lowest, modulus, finding.modulus),
         rising=jnp.where(lowest, rising, finding.rising),
         others_stable=jnp.where(lowest, old.growing * new.growing == 0, finding.others_stable),
         highest=jnp.where(hopf, jnp.maximum(value, finding.highest), finding.highest),
         turn=jnp.where(crossed & ~paired, value, finding.turn),
-        lost=finding.lost,
-        moved=finding.moved,
+        shape=finding.shape + crossed,
     )
 
 

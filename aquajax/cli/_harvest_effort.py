@@ -9,13 +9,13 @@ import numpy as np
 import aquajax as aj
 from aquajax._errors import InputError
 from aquajax.cli import _options as options
-from aquajax.cli._harvest_options import flag, refuse
 from aquajax.cli._harvest_steady import STEADY_ONLY, steady_report
+from aquajax.cli._options import flag, refuse
 from aquajax.cli._progress import progress
 from aquajax.core._model import Model
 from aquajax.harvest._fishery import effort_names
 from aquajax.harvest._fitted import unforced
-from aquajax.report._report import Picture, Report, Table
+from aquajax.report._report import Picture, Report, Table, panels
 
 _DEFAULTS = {"cost": 0.0, "discount": 0.0, "horizon": 50.0, "steps": 50}
 _NO_FUTURE = (
@@ -50,6 +50,8 @@ def fishery_report(source: Any, start: Any, given: dict[str, Any], dt: Any, seed
         return _extended(report, answer=["Give --price and --cost for the rent and a schedule."])
     if isinstance(model, aj.Fractional) or "vary" in terms:
         return _extended(report, answer=["No schedule is made with --order or --vary."])
+    if start is None and not fitted and model.default_start is None:
+        return _extended(report, answer=["Give the stock today, with --start, for a schedule."])
     if "hopf_margin" in terms:
         report = _extended(
             report, warnings=["The margin holds for the steady harvests, not the plan."]
@@ -72,7 +74,7 @@ def fishery_report(source: Any, start: Any, given: dict[str, Any], dt: Any, seed
         f"{flag(k)} {','.join(f'{x:g}' for x in np.ravel(terms[k]))}"
         for k in ("price", *_DEFAULTS, "max_effort")
     )
-    planned = _extended(planned, reading=[f"Planned with {' '.join(used)}."], **parts)
+    planned = _extended(planned, method=[f"Planned with {' '.join(used)}."], **parts)
     return dataclasses.replace(planned, json={**report.json, **planned.json})
 
 
@@ -94,11 +96,7 @@ def _extended(report: Report, **more: Any) -> Report:
 
 
 def _panels(title: str, plan: Any, names: list[str]) -> Picture:
-    def draw(axes: Any) -> None:
-        for name, ax in zip(names, np.ravel(axes), strict=True):
-            plan.plot(ax, show=name)
-
-    return Picture(title, "schedule.png", draw, panels=(len(names), 1))
+    return panels(title, "schedule.png", plan.plot, [{"show": name} for name in names])
 
 
 def _schedule_report(plan: aj.Plan) -> Report:
@@ -124,7 +122,7 @@ def _robust_report(plan: aj.RobustPlan, seed: int) -> Report:
     return Report(
         name="harvest",
         title="The best harvest under uncertainty",
-        answer=plan.sentences(),
+        answer=plan.summary().splitlines(),
         json={"plan": {name: getattr(plan, name) for name in fields.split()} | {"scores": scores}},
         warnings=plan.warnings,
         pictures=[_panels("The best plan", plan, shown)],

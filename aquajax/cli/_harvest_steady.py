@@ -33,7 +33,7 @@ def steady_report(
         if "price" not in terms or terms.keys() & STEADY_ONLY:
             raise
         return Report(name="harvest", title="", answer=[], json={}, reading=[str(error)]), None
-    results = {r.goal: r for r in _steady_harvests(model, terms)}
+    results = {r._goal: r for r in _steady_harvests(model, terms)}
     found = [result for result in results.values() if result.ok]
     answer = [
         r.summary() if r.ok else f"There is no {TITLES[goal]}. {r.message}"
@@ -41,7 +41,7 @@ def steady_report(
     ]
     json: dict[str, Any] = {goal: _fields(result) for goal, result in results.items()}
     warnings = [
-        f"At the {TITLES[r.goal]}: {w}" for r in found for w in r.warnings if w not in r.notes
+        f"At the {TITLES[r._goal]}: {w}" for r in found for w in r.warnings if w not in r._notes
     ]
     pictures, tables, best = [], [], results.get("mey", results["msy"])
     if results["msy"].ok and fit is not None:
@@ -49,7 +49,7 @@ def steady_report(
         answer.insert(1, sentence)
         warnings += _beyond_records(fit, results["msy"])
     if found:
-        farthest = max(found, key=lambda result: float(result.settings[0]))
+        farthest = max(found, key=lambda result: float(result._settings[0]))
         curve = curve_through(farthest)
         if results["msy"].ok and len(best.names) == 1:
             answer.insert(1, _nearly_best(curve, results["msy"]))
@@ -67,7 +67,7 @@ def steady_report(
         title="Steady harvests",
         answer=answer,
         json=json,
-        warnings=[*results["msy"].notes, *warnings],
+        warnings=[*results["msy"]._notes, *warnings],
         pictures=pictures,
         tables=tables,
     )
@@ -97,15 +97,15 @@ def _fields(result: SteadyHarvest) -> dict[str, Any]:
         "chosen": {name: result[name] for name in result.names},
         "effort": result.effort,
         "catch": result.catch,
-        **({} if result.goal == "msy" else {"rent": result.rent}),
-        "state": {name: result[name] for name in result.labels.states},
+        **({} if result._goal == "msy" else {"rent": result.rent}),
+        "state": {name: result[name] for name in result._labels.states},
     }
 
 
 def _table(results: list[SteadyHarvest]) -> Table:
     frames = [result.to_dataframe() for result in results]
     frame = pd.concat(frames, ignore_index=True)[frames[-1].columns]
-    frame.insert(0, "harvest", [TITLES[result.goal] for result in results], allow_duplicates=True)
+    frame.insert(0, "harvest", [TITLES[result._goal] for result in results], allow_duplicates=True)
     frame.attrs = frames[0].attrs
     return Table("Steady harvests", frame, "steady.csv")
 
@@ -113,8 +113,9 @@ def _table(results: list[SteadyHarvest]) -> Table:
 def _nearly_best(curve: aj.YieldCurve, best: SteadyHarvest) -> str:
     near = [*curve.effort[curve.stable & (curve.catch >= _NEARLY * best.catch)], best.effort]
     more = " and beyond" * bool(max(near) == curve.effort[-1])
+    low, high = (float(f"{end:.3g}") for end in (min(near), max(near)))
     return (
-        f"Stable harvests with {curve.name} from {min(near):.3g} to {max(near):.3g}{more} yield "
+        f"Stable harvests with {curve.name} from {low:g} to {high:g}{more} yield "
         f"at least {100 * _NEARLY:g} % of that."
     )
 
@@ -143,7 +144,7 @@ def _beyond_records(fit: Fitted, best: SteadyHarvest) -> Iterator[str]:
     past = aj.simulate(
         model, fitted.y0, np.linspace(fit.start_time, fit.end_time, 201), throw=False
     )
-    for name in best.labels.states[: best.labels.own]:
+    for name in best._labels.states[: best._labels.own]:
         low, high, level = np.nanmin(past[name]), np.nanmax(past[name]), float(best[name])
         if not low - abs(low) / 4 <= level <= high + abs(high) / 4:
             yield (

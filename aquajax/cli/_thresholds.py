@@ -40,6 +40,7 @@ def command(
     name, interval = _range(vary)
 
     import aquajax as aj
+    from aquajax.analysis._sensitivity import strongest
     from aquajax.cli._loading import describe_model, load_model, model_inputs
     from aquajax.cli._progress import progress
     from aquajax.report._deliver import deliver
@@ -56,11 +57,13 @@ def command(
         slopes = [aj.sensitivity(point) if point.refined else None for point in diagram.points]
     branches, notes = _cycles(diagram) if cycles else ([], [])
 
-    present = diagram.labels.setting(name, diagram.present)
-    answer = [f"At the present {present}: {resting.summary()}", diagram.summary().split("\n")[0]]
+    present = diagram._labels.setting(name, diagram.present)
+    answer = [f"At present {present}. {resting.summary()}", diagram.summary().split("\n")[0]]
     for point, slope in zip(diagram.points, slopes, strict=True):
         if point.changes_stability:
-            answer.append(" ".join([point.summary(), *([slope.summary()] if slope else [])]))
+            moves = slope and (slope.to_dataframe()["elasticity"].abs() > 0).any()
+            more = f" It moves most with {strongest(slope)}." if slope and moves else ""
+            answer.append(point.summary() + more)
     if not any(point.changes_stability for point in diagram.points):
         answer.append("No equilibrium gains or loses its stability in this range.")
     notes += [*resting.warnings, *diagram.warnings, *(w for s in slopes if s for w in s.warnings)]
@@ -112,7 +115,7 @@ def _as_json(resting: aj.Equilibria, diagram: aj.Diagram, slopes: list, cycles: 
     return {
         "parameter": diagram.parameter,
         "interval": diagram.interval,
-        "states": diagram.labels.states,
+        "states": diagram._labels.states,
         "equilibria": [
             fields(e, "state", "stable", "stability", "continuum")
             | {"eigenvalues": [[value.real, value.imag] for value in e.eigenvalues]}
@@ -135,7 +138,7 @@ def _pictures(diagram: aj.Diagram, slopes: list, cycles: list) -> list[Picture]:
 
     from aquajax.report._report import Picture
 
-    states = diagram.labels.states[: min(diagram.labels.own, _PANELS)]
+    states = diagram._labels.states[: min(diagram._labels.own, _PANELS)]
     pairs = zip(diagram.points, slopes, strict=True)
     shown = [s for p, s in pairs if s and s.derivatives and p.changes_stability][:_SENSITIVITIES]
 
@@ -170,7 +173,7 @@ def _tables(resting: aj.Equilibria, diagram: aj.Diagram, slopes: list, cycles: l
     ends = [
         (
             i + 1,
-            diagram.labels.presence(abs(b.states).max(axis=0)),
+            diagram._labels.presence(abs(b.states).max(axis=0)),
             b.values[0],
             b.ends[0],
             b.values[-1],

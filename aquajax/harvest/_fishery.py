@@ -27,6 +27,7 @@ from aquajax.core._model import (
     state_units,
 )
 from aquajax.core._stochastic import Stochastic
+from aquajax.harvest._closures import hoisted
 
 Measure = Callable[[Any, Any, Any], Any]
 Names = str | Sequence[str]
@@ -43,7 +44,9 @@ class Quantity(eqx.Module):
     @classmethod
     def of(cls, model: Model, source: str | Measure, role: str) -> "Quantity":
         if not isinstance(source, str):
-            return cls(role, as_pytree(source, role))
+            quantity = cls(role, as_pytree(source, role))
+            _size(model, quantity)
+            return cls(role, hoisted(as_pytree(source, role), model))
         if source not in model.states and not callable(getattr(layers(model)[-1], source, None)):
             raise unknown(f"{role}: state or method", source, model.states, model_name(model))
         return cls(source, None)

@@ -74,18 +74,24 @@ class HarvestDay(Result):
     level: float
     warnings: tuple[str, ...]
 
-    def sentences(self) -> list[str]:
-        """The decision for one crop, and for repeated crops, in plain words."""
+    def summary(self) -> str:
+        """The decision for one crop and for repeated crops, a line each; any best day first."""
         one, many = self.single, self.repeated
-        return [
+        lines = [
             f"For one crop, harvest on {self._when(one)}, for a profit of {_money(one.profit)}"
             f"{self._between(one.profit_interval, _money)}. {_missing(one, '')}",
             f"For repeated crops, harvest on {self._when(many)}, for an income of "
             f"{_money(many.value)} a day. {_missing(many, ' a day')}",
         ]
-
-    def summary(self) -> str:
-        return " ".join(self.sentences())
+        endless = [crop.day == self.days[-1] for crop in (one, many)]
+        for i in np.flatnonzero(endless):
+            lines[i] = (
+                f"For {('one crop', 'repeated crops')[i]} there is no best day up to day "
+                f"{self.days[-1]:.0f}: the value still rises."
+            )
+        return "\n".join(
+            line.strip() for line in (lines[::-1] if endless[0] > endless[1] else lines)
+        )
 
     def _when(self, crop: CropDecision) -> str:
         span = self._between(crop.day_interval, "{:.0f}".format)

@@ -72,17 +72,17 @@ def _plan(problem: ControlProblem, guess: Any, rtol: Any, most: Any, covered: An
         violation=jnp.maximum(-lowest, 0),
         iterations=iterations,
         status=status,
-        varied=problem.varied,
-        removed=problem.removed,
-        stocked=problem.stocked,
+        _varied=problem.varied,
+        _removed=problem.removed,
+        _stocked=problem.stocked,
         states=tuple(model.states),
-        control_units=(
+        _control_units=(
             *(parameter(model, name).unit for name in problem.varied),
             *("fraction" for _ in problem.removed),
             *(units[state_index(model, name)] for name in problem.stocked),
         ),
-        state_units=units,
-        catch_unit=catch_unit(model),
+        _state_units=units,
+        _catch_unit=catch_unit(model),
         time_unit=model.time_unit,
     )
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from aquajax._errors import InputError, unknown
+from aquajax._wording import with_unit
 from aquajax.core._events import Event
 from aquajax.core._forced import Steps
 from aquajax.harvest._status import Searched
@@ -45,27 +46,27 @@ class Plan(Searched, eqx.Module):
     violation: Array
     iterations: Array
     status: Array
-    varied: tuple[str, ...] = eqx.field(static=True)
-    removed: tuple[str, ...] = eqx.field(static=True)
-    stocked: tuple[str, ...] = eqx.field(static=True)
+    _varied: tuple[str, ...] = eqx.field(static=True)
+    _removed: tuple[str, ...] = eqx.field(static=True)
+    _stocked: tuple[str, ...] = eqx.field(static=True)
     states: tuple[str, ...] = eqx.field(static=True)
-    control_units: tuple[str, ...] = eqx.field(static=True)
-    state_units: tuple[str, ...] = eqx.field(static=True)
-    catch_unit: str = eqx.field(static=True)
+    _control_units: tuple[str, ...] = eqx.field(static=True)
+    _state_units: tuple[str, ...] = eqx.field(static=True)
+    _catch_unit: str = eqx.field(static=True)
     time_unit: str = eqx.field(static=True)
 
     @property
     def names(self) -> tuple[str, ...]:
         """The controls: parameters, then `remove N` and `stock N` for a state `N`."""
-        removed = (f"remove {name}" for name in self.removed)
-        return (*self.varied, *removed, *(f"stock {name}" for name in self.stocked))
+        removed = (f"remove {name}" for name in self._removed)
+        return (*self._varied, *removed, *(f"stock {name}" for name in self._stocked))
 
     @property
     def effort(self) -> Array:
         """The effort in each step: `(steps,)`, or `(steps, efforts)` where there are several."""
-        if not self.varied:
+        if not self._varied:
             raise InputError(f"This plan varies no parameter. Its controls are {self.names}.")
-        return self.controls[..., 0 if len(self.varied) == 1 else slice(len(self.varied))]
+        return self.controls[..., 0 if len(self._varied) == 1 else slice(len(self._varied))]
 
     @property
     def converged(self) -> Array:
@@ -77,13 +78,13 @@ class Plan(Searched, eqx.Module):
         """The parameters' schedules, to run as `Forced(model, **plan.forcing)`."""
         switches = self.ts[1:-1] if len(self.ts) > 2 else self.ts[-1:]
         rows = np.minimum(np.arange(len(switches) + 1), len(self.ts) - 2)
-        return {name: Steps(switches, self[name][rows]) for name in self.varied}
+        return {name: Steps(switches, self[name][rows]) for name in self._varied}
 
     @property
     def events(self) -> list[Event]:
         """The removals and the stocking, to pass to `simulate`."""
-        removals = [Event(self.ts[:-1], remove={n: self[f"remove {n}"]}) for n in self.removed]
-        return removals + [Event(self.ts[0], add={n: self[f"stock {n}"][0]}) for n in self.stocked]
+        removals = [Event(self.ts[:-1], remove={n: self[f"remove {n}"]}) for n in self._removed]
+        return removals + [Event(self.ts[0], add={n: self[f"stock {n}"][0]}) for n in self._stocked]
 
     def __getitem__(self, name: str) -> Array:
         if name in self.names:
@@ -127,7 +128,7 @@ class Plan(Searched, eqx.Module):
         return " ".join(
             [
                 f"The best plan over {span} has a present value of {float(self.value):.7g}, with "
-                f"an integration error of less than {float(self.error):.1g}.",
+                f"an integration error of at most about {float(f'{self.error:.2g}'):g}.",
                 *(self._course(j) for j in range(len(self.names))),
                 f"It converged in {int(self.iterations)} iterations.",
             ]
@@ -135,19 +136,20 @@ class Plan(Searched, eqx.Module):
 
     def _course(self, j: int) -> str:
         values, name = np.asarray(self.controls)[:, j], self.names[j]
-        unit = f" {self.control_units[j]}".rstrip()
-        if j >= len(self.varied) + len(self.removed):
-            return f"Start by adding {values[0]:.5g}{unit} to {name.removeprefix('stock ')}."
-        if j >= len(self.varied):
+        unit = self._control_units[j]
+        first = with_unit(f"{values[0]:.5g}", unit)
+        if j >= len(self._varied) + len(self._removed):
+            return f"Start by adding {first} to {name.removeprefix('stock ')}."
+        if j >= len(self._varied):
             taken = [f"{v:.1%} at {t:g}" for t, v in zip(self.ts, values, strict=False) if v > 5e-4]
             listing = ", ".join(taken[:6]) + (f" and {len(taken) - 6} more" * (len(taken) > 6))
             return (
                 f"Take from {name.removeprefix('remove ')}: {listing or 'nothing before the end'}."
             )
         if np.ptp(values) == 0:
-            return f"Hold {name} at {values[0]:.6g}{unit}."
+            return f"Hold {name} at {with_unit(f'{values[0]:.6g}', unit)}."
         return (
-            f"{name} starts at {values[0]:.5g}{unit}, is {values[len(values) // 2]:.5g} halfway, "
+            f"{name} starts at {first}, is {values[len(values) // 2]:.5g} halfway, "
             f"and ends at {values[-1]:.5g}."
         )
 
@@ -159,12 +161,12 @@ class Plan(Searched, eqx.Module):
         columns: list[tuple[str, Any, str]] = [
             ("from", ts[:-1], self.time_unit),
             ("to", ts[1:], self.time_unit),
-            *zip(self.names, np.asarray(self.controls).T, self.control_units, strict=True),
-            *zip(self.states, np.asarray(self.ys)[:-1].T, self.state_units, strict=True),
+            *zip(self.names, np.asarray(self.controls).T, self._control_units, strict=True),
+            *zip(self.states, np.asarray(self.ys)[:-1].T, self._state_units, strict=True),
         ]
         if self.catch is not None:
             catches = catch_columns(np.reshape(self.catch, (len(ts) - 1, -1)))
-            columns += [(name, catch, self.catch_unit) for name, catch in catches.items()]
+            columns += [(name, catch, self._catch_unit) for name, catch in catches.items()]
         columns.append(("present value", np.asarray(self.earnings), ""))
         names, values, units = zip(*columns, strict=True)
         table = pd.DataFrame(np.column_stack(values), columns=list(names))

@@ -153,7 +153,7 @@ def _speed_and_depleted(model: Model, plan: Plan) -> tuple[float, np.ndarray]:
     """The fastest rate along the noise-free plan, and the own state that each effort cuts most."""
     states = np.asarray(plan.ys)[:-1]
     jacobians, responses = map(
-        np.asarray, _slopes(model, plan.varied, plan.ts[:-1], states, plan.controls)
+        np.asarray, _slopes(model, plan._varied, plan.ts[:-1], states, plan.controls)
     )
     sizes = np.maximum(np.abs(states).mean(axis=0), 1e-300)[:, None]
     depletion = (responses.mean(axis=0) / sizes)[: len(own_states(model))]

@@ -10,6 +10,7 @@ import numpy as np
 
 from aquajax._errors import InputError
 from aquajax._result import Result
+from aquajax._wording import with_unit
 from aquajax.analysis._labels import Labels
 from aquajax.harvest._risk import Score
 
@@ -43,12 +44,12 @@ class RobustPlan(Result):
     constant: np.ndarray
     scores: Mapping[str, Score]
     tail: float
-    maximised: str
-    collapse: tuple[str, ...]
+    _maximised: str
+    _collapse: tuple[str, ...]
     paths: int
     names: tuple[str, ...]
     watched: tuple[str, ...]
-    labels: Labels
+    _labels: Labels
     warnings: tuple[str, ...]
 
     @property
@@ -76,8 +77,8 @@ class RobustPlan(Result):
         intercept, slope, low, high = (p[0] if len(self.names) == 1 else p for p in parts)
         return np.clip(intercept + slope * np.asarray(stock), low, high)
 
-    def sentences(self) -> list[str]:
-        """The decision, its score, and how the simpler plans compare, in plain words."""
+    def summary(self) -> str:
+        """The decision, its score, and how the simpler plans compare, a line for each."""
         score = self.score
         words = [self._decision(j) for j in range(len(self.names))]
         words.append(
@@ -85,45 +86,42 @@ class RobustPlan(Result):
             f"error {score.mean_stderr:.2g}), and the worst {100 * self.tail:g} % of them average "
             f"{score.cvar:.5g} ({score.cvar_stderr:.2g})."
         )
-        if self.collapse:
+        if self._collapse:
             words.append(
-                f"The chance that {' or '.join(self.collapse)} is {score.collapse:.1%} "
+                f"The chance that {' or '.join(self._collapse)} is {score.collapse:.1%} "
                 f"({score.collapse_stderr:.1%})."
             )
         for name, other in self.scores.items():
             if name != self.rule:
                 side = "less" if other.shortfall >= 0 else "more"
-                risk = f", and collapses {other.collapse:.1%} of the time" * bool(self.collapse)
+                risk = f", and collapses {other.collapse:.1%} of the time" * bool(self._collapse)
                 words.append(
-                    f"By {self.maximised}, the {name} earns {abs(other.shortfall):.4g} "
+                    f"By {self._maximised}, the {name} earns {abs(other.shortfall):.4g} "
                     f"({other.shortfall_stderr:.2g}) {side}{risk}."
                 )
-        return words
-
-    def summary(self) -> str:
-        return " ".join(self.sentences())
+        return "\n".join(words)
 
     def _decision(self, j: int) -> str:
         name, stock, course = self.names[j], self.watched[j], self.efforts[1, :, j]
         if self.intercept is None or self.slope is None or self.slope[j] == 0:
             if np.ptp(course) == 0:
-                return f"Hold {self.labels.setting(name, course[0], 5)}."
+                return f"Hold {self._labels.setting(name, course[0], 5)}."
             return (
-                f"Follow the schedule: {self.labels.setting(name, course[0], 4)} at first, "
+                f"Follow the schedule: {self._labels.setting(name, course[0], 4)} at first, "
                 f"{course[len(course) // 2]:.4g} halfway, and {course[-1]:.4g} at the end."
             )
         closed, full = (
             (end[j] - self.intercept[j]) / self.slope[j] for end in (self.low, self.high)
         )
-        unit = f" {self.labels.units[self.labels.states.index(stock)]}".rstrip()
+        unit = self._labels.units[self._labels.index(stock)]
         least = (
-            f"{self.low[j]:.4g} while {stock} is below {closed:.4g}{unit}"
+            f"{self.low[j]:.4g} while {stock} is below {with_unit(f'{closed:.4g}', unit)}"
             if closed > 0
             else f"{self.intercept[j]:.4g} when {stock} is zero"
         )
         return (
             f"As each step begins, set {name} by the stock: {least}, rising in a straight line to "
-            f"{self.high[j]:.4g} at {full:.4g}{unit}."
+            f"{self.high[j]:.4g} at {with_unit(f'{full:.4g}', unit)}."
         )
 
     def to_dataframe(self) -> pd.DataFrame:
@@ -132,22 +130,22 @@ class RobustPlan(Result):
 
         rows = [{"plan": name} | dataclasses.asdict(score) for name, score in self.scores.items()]
         table = pd.DataFrame(rows)
-        return table if self.collapse else table.drop(columns=["collapse", "collapse_stderr"])
+        return table if self._collapse else table.drop(columns=["collapse", "collapse_stderr"])
 
     def by_step(self) -> pd.DataFrame:
         """A row for each step, with quantiles of the efforts in it and the stocks as it begins."""
         import pandas as pd
 
         columns = {"from": self.ts[:-1], "to": self.ts[1:]}
-        units = dict.fromkeys(columns, self.labels.time_unit)
+        units = dict.fromkeys(columns, self._labels.time_unit)
         for j, (name, stock) in enumerate(zip(self.names, self.watched, strict=True)):
             for i, q in enumerate(QUANTILES):
                 label = f"{name}, {100 * q:g} %" if self.rule == "feedback" else name
-                columns[label], units[label] = self.efforts[i, :, j], self.labels.unit(name)
+                columns[label], units[label] = self.efforts[i, :, j], self._labels.unit(name)
             for i, q in enumerate(QUANTILES):
                 label = f"{stock}, {100 * q:g} %"
                 columns[label] = self.stocks[i, :-1, j]
-                units[label] = self.labels.units[self.labels.states.index(stock)]
+                units[label] = self._labels.units[self._labels.states.index(stock)]
         table = pd.DataFrame(columns)
         table.attrs["units"] = units
         return table

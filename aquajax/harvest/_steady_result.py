@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from aquajax._errors import unknown
 from aquajax._result import Result
+from aquajax._wording import with_unit
 from aquajax.analysis._labels import Labels
 from aquajax.core._model import Model
 from aquajax.harvest._fishery import Fishery, catch_unit
@@ -42,28 +43,28 @@ class SteadyHarvest(Searched, eqx.Module):
     parameter meets a Hopf point, if one was guarded. Without an answer every number is NaN.
     """
 
-    settings: Array
+    _settings: Array
     catches: Array
     rent: Array
     state: Array
     at_bound: Array
     at_edge: Array
     threshold: Array
-    eigenvalue: Array
-    lost: Array
+    _eigenvalue: Array
+    _lost: Array
     status: Array
     model: Model
-    fishery: Fishery
+    _fishery: Fishery
     names: tuple[str, ...] = eqx.field(static=True)
-    guarded: str | None = eqx.field(static=True)
-    labels: Labels = eqx.field(static=True)
-    goal: str = eqx.field(static=True, default="msy")
-    notes: tuple[str, ...] = eqx.field(static=True, default=())
+    _guarded: str | None = eqx.field(static=True)
+    _labels: Labels = eqx.field(static=True)
+    _goal: str = eqx.field(static=True, default="msy")
+    _notes: tuple[str, ...] = eqx.field(static=True, default=())
 
     @property
     def effort(self) -> Array:
-        count = len(self.fishery.efforts)
-        return self.settings[..., 0 if count == 1 else slice(count)]
+        count = len(self._fishery.efforts)
+        return self._settings[..., 0 if count == 1 else slice(count)]
 
     @property
     def catch(self) -> Array:
@@ -71,25 +72,25 @@ class SteadyHarvest(Searched, eqx.Module):
 
     def __getitem__(self, name: str) -> Array:
         if name in self.names:
-            return self.settings[..., self.names.index(name)]
-        if name not in self.labels.states:
-            raise unknown("parameter or state", name, self.names + self.labels.states)
-        return self.state[..., self.labels.states.index(name)]
+            return self._settings[..., self.names.index(name)]
+        if name not in self._labels.states:
+            raise unknown("parameter or state", name, self.names + self._labels.states)
+        return self.state[..., self._labels.states.index(name)]
 
     @property
     def warnings(self) -> tuple[str, ...]:
         """Where a bound, stability or the loss of a species shapes the answer."""
-        return (*self.notes, *self._cautions()) if bool(self.ok) else self.notes
+        return (*self._notes, *self._cautions()) if bool(self.ok) else self._notes
 
     def _cautions(self) -> Iterator[str]:
         for name, side in zip(self.names, np.asarray(self.at_bound), strict=True):
             if side:
                 which = "upper" if side > 0 else "lower"
                 yield f"{name} sits at its {which} bound, so that bound sets the answer."
-        if lost := [s for s, gone in zip(self.labels.states, self.lost, strict=False) if gone]:
+        if lost := [s for s, gone in zip(self._labels.states, self._lost, strict=False) if gone]:
             yield f"This harvest drives {', '.join(lost)} to extinction."
-        elif np.isnan(self.threshold) and (self.at_edge or abs(self.eigenvalue) < 1e-5):
-            if abs(self.eigenvalue.imag) > 1e-7:
+        elif np.isnan(self.threshold) and (self.at_edge or abs(self._eigenvalue) < 1e-5):
+            if abs(self._eigenvalue.imag) > 1e-7:
                 change = "starts cycles. Keep a distance from them with hopf_margin"
             else:
                 change = "collapses the stock, or changes which species persist"
@@ -98,29 +99,29 @@ class SteadyHarvest(Searched, eqx.Module):
     def summary(self) -> str:
         if not bool(self.ok):
             return self.message
-        chosen = ", ".join(self.labels.setting(n, self[n], 7) for n in self.names)
-        catch = f"{float(self.catch):.7g} {catch_unit(self.model)}".strip()
+        chosen = ", ".join(self._labels.setting(n, self[n], 7) for n in self.names)
+        catch = with_unit(f"{float(self.catch):.7g}", catch_unit(self.model))
         rent = float(self.rent) + 0.0  # no minus sign on a zero
-        earning = f" and a rent of {rent:.7g} per {self.labels.time_unit or 'unit of time'}"
+        earning = f" and a rent of {rent:.7g} per {self._labels.time_unit or 'unit of time'}"
         words = (
-            f"The {TITLES[self.goal]} is at {chosen}, with a catch of {catch}"
-            f"{earning * (self.goal != 'msy')}. "
-            f"The stock settles at {self.labels.listing(self.state)}."
+            f"The {TITLES[self._goal]} is at {chosen}, with a catch of {catch}"
+            f"{earning * (self._goal != 'msy')}. "
+            f"The stock settles at {self._labels.listing(self.state)}."
         )
-        if self.guarded is None:
+        if self._guarded is None:
             return words
         if np.isnan(self.threshold):
-            return f"{words} The margin on {self.guarded} does not limit it."
-        limit = self.labels.setting(self.guarded, self.threshold, 7)
+            return f"{words} The margin on {self._guarded} does not limit it."
+        limit = self._labels.setting(self._guarded, self.threshold, 7)
         return f"{words} The margin limits it: stability is lost at {limit}."
 
     def to_dataframe(self) -> pd.DataFrame:
         """One row: the chosen parameters, the catch, any rent, and the states."""
         if not bool(self.ok):
-            return self.labels.table([])
+            return self._labels.table([])
         columns = {name: [float(self[name])] for name in self.names}
-        rent = None if self.goal == "msy" else [float(self.rent) + 0.0]
-        return _table(self.model, self.labels, columns, self.catches, rent, self.state)
+        rent = None if self._goal == "msy" else [float(self.rent) + 0.0]
+        return _table(self.model, self._labels, columns, self.catches, rent, self.state)
 
 
 @final
@@ -136,9 +137,9 @@ class YieldCurve(Result):
     rent: Any
     states: Any
     stable: Any
-    model: Model
+    _model: Model
     name: str
-    labels: Labels
+    _labels: Labels
     warnings: tuple[str, ...]
 
     @property
@@ -151,16 +152,16 @@ class YieldCurve(Result):
         if not self.stable.any():
             return f"None of {span} gives a stable equilibrium."
         best = np.argmax(np.where(self.stable, self.catch, -np.inf))
-        catch = f"{self.catch[best]:.6g} {catch_unit(self.model)}".strip()
+        catch = with_unit(f"{self.catch[best]:.6g}", catch_unit(self._model))
         return (
             f"Of {span}, {self.stable.sum()} give a stable equilibrium. The largest catch among "
-            f"them is {catch}, at {self.labels.setting(self.name, self.effort[best], 5)}."
+            f"them is {catch}, at {self._labels.setting(self.name, self.effort[best], 5)}."
         )
 
     def to_dataframe(self) -> pd.DataFrame:
         """A row for each effort."""
         columns = {self.name: self.effort}
-        table = _table(self.model, self.labels, columns, self.catches, self.rent, self.states)
+        table = _table(self._model, self._labels, columns, self.catches, self.rent, self.states)
         table.insert(table.shape[1], "stable", self.stable, allow_duplicates=True)
         return table
 

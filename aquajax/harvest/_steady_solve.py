@@ -31,7 +31,7 @@ _POINTS = 201
 def best_steady(problem: SteadyProblem, given: Model, throw: bool) -> SteadyHarvest:
     """The answer to `problem`, which was made from the model `given`."""
     goal, notes = Goal(problem.goal).name, noise_warnings(given)
-    result = dataclasses.replace(_best(problem), goal=goal, notes=notes)
+    result = dataclasses.replace(_best(problem), _goal=goal, _notes=notes)
     return raise_unless_ok(result) if throw else result
 
 
@@ -57,21 +57,21 @@ def _best(problem: SteadyProblem) -> SteadyHarvest:
     competed = (problem.goal == Goal.open_access) & (best.side[0] == 0)
     present = nonnegative_mask(model)[:own] & (home.start == home.sizes)
     return SteadyHarvest(
-        settings=settings,
+        _settings=settings,
         catches=problem.catches(state, settings),
         rent=problem.rent(state, settings) * ~competed,
         state=state,
         at_bound=jnp.where(problem.low == problem.high, 0, best.side),
         at_edge=~best.smooth,
         threshold=threshold,
-        eigenvalue=best.eigenvalue,
-        lost=present & (state[:own] < 1e-7 * home.sizes),
+        _eigenvalue=best.eigenvalue,
+        _lost=present & (state[:own] < 1e-7 * home.sizes),
         status=status,
         model=model,
-        fishery=problem.fishery,
+        _fishery=problem.fishery,
         names=problem.names,
-        guarded=problem.guarded,
-        labels=Labels.of(model),
+        _guarded=problem.guarded,
+        _labels=Labels.of(model),
     )
 
 
@@ -101,7 +101,7 @@ def curve_of(problem: SteadyProblem, efforts: Any, notes: tuple[str, ...]) -> Yi
     if efforts is None:
         efforts = np.linspace(0, _far_enough(problem), _POINTS)
     efforts = np.atleast_1d(finite(efforts, "An effort", *parameter(problem.model, name).bounds))
-    if efforts.ndim > 1 or not 0 < efforts.size <= MAX_EFFORTS:
+    if efforts.ndim > 1 or efforts.size > MAX_EFFORTS:
         raise InputError(f"efforts has shape {efforts.shape}. Give a row of 1 to {MAX_EFFORTS:,}.")
     _, catches, rents, states, stable = to_numpy(_curve(problem, efforts, np.False_))
     labels = Labels.of(problem.model)
@@ -113,10 +113,10 @@ def curve_through(best: SteadyHarvest) -> YieldCurve:
     if not best.ok:
         raise InputError(f"There is no answer to draw. {best.message}")
     request = Request(
-        best.model, "yield_curve", best.names[0], best.fishery.catch.source, 0, None, None
+        best.model, "yield_curve", best.names[0], best._fishery.catch.source, 0, None, None
     )
     problem = request.problem(1.0, 0.0)
-    most = max(_far_enough(problem), 1.3 * float(best.settings[0]))
+    most = max(_far_enough(problem), 1.3 * float(best._settings[0]))
     return curve_of(problem, np.linspace(0, most, _POINTS), ())
 
 

@@ -76,14 +76,14 @@ class Study:
             constant=np.squeeze(problem.unit * constant.rule.level),
             scores=scores,
             tail=tail,
-            maximised="the mean" if self.cvar is None else "that worst share",
-            collapse=tuple(
+            _maximised="the mean" if self.cvar is None else "that worst share",
+            _collapse=tuple(
                 f"{c.quantity.name} ever falls below {c.level:g}" for c in problem.collapse
             ),
             paths=len(best.values),
             names=problem.fishery.efforts,
             watched=tuple(self.labels.states[i] for i in problem.watched),
-            labels=self.labels,
+            _labels=self.labels,
             warnings=tuple(self._cautions(trained, best, scores[kind])),
         )
 

@@ -39,9 +39,6 @@ def feed_conversion_ratio(feed: Any, gain: Any) -> Any:
 
 
 def _check_shapes(**values: Any) -> None:
-    for name, value in values.items():
-        if np.size(value) == 0:
-            raise InputError(f"{name} is empty. Give at least one number.")
     try:
         np.broadcast_shapes(*map(np.shape, values.values()))
     except ValueError:

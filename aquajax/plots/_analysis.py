@@ -41,45 +41,45 @@ def _diagram(diagram: Diagram, ax: Axes | None = None, *, state: str | None = No
         draw(point, ax, state=state)
     if diagram.interval[0] <= diagram.present <= diagram.interval[1]:
         ax.axvline(diagram.present, color=style.GREY, ls=":", lw=1, label="present value")
-    return _finish(ax, diagram.labels, diagram.parameter, state)
+    return _finish(ax, diagram._labels, diagram.parameter, state)
 
 
 @draw.register
 def _branch(branch: Branch, ax: Axes | None = None, *, state: str | None = None) -> Axes:
-    ax, heights = style.axes(ax), branch.states[:, _index(branch.labels, state)]
+    ax, heights = style.axes(ax), branch.states[:, _index(branch._labels, state)]
     looks = {"stable": style.BLUE, "unstable": style.GREY}
     _by_stability(ax, branch.values, heights, branch.stable, looks)
-    return _finish(ax, branch.labels, branch.parameter, state)
+    return _finish(ax, branch._labels, branch.parameter, state)
 
 
 @draw.register(SpecialPoint)
 @draw.register(Threshold)
 def _point(point: Any, ax: Axes | None = None, *, state: str | None = None) -> Axes:
     ax, (marker, colour) = style.axes(ax), MARKS[point.kind]
-    height = np.asarray(point.state)[..., _index(point.labels, state)]
+    height = np.asarray(point.state)[..., _index(point._labels, state)]
     ax.plot(
         point.value, height, marker, color=colour, ms=6, zorder=5, label=once(ax, NAMES[point.kind])
     )
-    return _finish(ax, point.labels, point.parameter, state)
+    return _finish(ax, point._labels, point.parameter, state)
 
 
 @draw.register
 def _cycles(branch: CycleBranch, ax: Axes | None = None, *, state: str | None = None) -> Axes:
     """The least and greatest value of one state on each cycle."""
     ax, point, cycles = style.axes(ax), branch.point, branch.cycles
-    index = _index(point.labels, state)
+    index = _index(point._labels, state)
     values = np.array([float(point.value), *(cycle.value for cycle in cycles)])
     stable = np.array([cycle.stable for cycle in (cycles[0], *cycles)])
     for side in ("minimum", "maximum"):
         heights = [float(point.state[index]), *(getattr(c, side)[index] for c in cycles)]
         looks = {"stable cycle": style.GREEN, "unstable cycle": style.PURPLE}
         _by_stability(ax, values, np.array(heights), stable, looks)
-    return _finish(ax, point.labels, point.parameter, state)
+    return _finish(ax, point._labels, point.parameter, state)
 
 
 @draw.register
 def _cycle(cycle: Cycle, ax: Axes | None = None) -> Axes:
-    ax, labels = style.axes(ax), cycle.labels
+    ax, labels = style.axes(ax), cycle._labels
     for i in range(labels.own):
         ax.plot(cycle.ts, cycle.ys[:, i], color=style.colour(i), label=state_label(labels, i))
     return style.finish(ax, style.time_label(labels.time_unit), "state")
@@ -89,7 +89,7 @@ def _cycle(cycle: Cycle, ax: Axes | None = None) -> Axes:
 @draw.register(Equilibrium)
 def _eigenvalues(found: Any, ax: Axes | None = None) -> Axes:
     """The eigenvalues, with the boundary of stability."""
-    ax, labels = style.axes(ax), found.labels
+    ax, labels = style.axes(ax), found._labels
     items = [found] if isinstance(found, Equilibrium) else list(found)
     for i, item in enumerate(items):
         values, marker = item.eigenvalues, style.MARKERS[i % len(style.MARKERS)]
@@ -97,7 +97,7 @@ def _eigenvalues(found: Any, ax: Axes | None = None) -> Axes:
         ax.plot(values.real, values.imag, marker, color=style.colour(i), label=style.plain(name))
     if items and not labels.mixed_orders:
         reach = 1.1 * np.nanmax([np.abs(item.eigenvalues.imag).max() for item in items]) or 1.0
-        lean = reach * np.tan((1 - float(items[0].orders[0])) * np.pi / 2)
+        lean = reach * np.tan((1 - float(items[0]._orders[0])) * np.pi / 2)
         ax.plot([lean, 0, lean], [-reach, 0, reach], color=style.GREY, lw=1, label="boundary")
     unit = f"1/{labels.time_unit}" if labels.time_unit else ""
     names = (
@@ -125,6 +125,15 @@ def _by_stability(
 
 
 def _finish(ax: Axes, labels: Labels, parameter: str, state: str | None) -> Axes:
-    return style.finish(
-        ax, parameter_label(labels, parameter), state_label(labels, _index(labels, state))
-    )
+    names = parameter_label(labels, parameter), state_label(labels, _index(labels, state))
+    return finish_above(ax, *names)
+
+
+def finish_above(ax: Axes, xlabel: str, ylabel: str) -> Axes:
+    """Finish with the legend above the axes, for a picture that may leave it no empty corner."""
+    style.finish(ax, xlabel, ylabel, legend=False)
+    if names := ax.get_legend_handles_labels()[1]:
+        columns = int(np.clip(64 // (max(map(len, names)) + 6), 1, 3))
+        above: Any = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0.2}
+        ax.legend(frameon=False, fontsize="small", ncols=columns, **above)
+    return ax

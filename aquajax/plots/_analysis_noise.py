@@ -14,7 +14,7 @@ from aquajax.plots._draw import draw
 @draw.register
 def _stationary(result: Stationary, ax: Axes | None = None, *, state: str | None = None) -> Axes:
     """The density of one `state`, or of each own state that varies."""
-    ax, labels = style.axes(ax), result.labels
+    ax, labels = style.axes(ax), result._labels
     shown = range(labels.own) if state is None else [labels.index(state)]
     for i in shown:
         values = np.asarray(result.samples[:, i])

@@ -11,7 +11,7 @@ from aquajax.analysis._map import StabilityMap
 from aquajax.analysis._sensitivity import Sensitivity
 from aquajax.analysis._special import NAMES
 from aquajax.plots import _style as style
-from aquajax.plots._analysis import MARKS, once, parameter_label
+from aquajax.plots._analysis import MARKS, finish_above, once, parameter_label
 from aquajax.plots._draw import draw
 
 
@@ -32,11 +32,11 @@ def _design(design: Design, ax: Axes | None = None) -> Axes:
 def _curve(curve: ThresholdCurve, ax: Axes | None = None, *, x: str | None = None) -> Axes:
     """The curve with the parameter `x` across: by default the first, unless `ax` has the second."""
     ax, names = style.axes(ax), curve.parameters
-    if x == names[1] or ax.get_xlabel() == parameter_label(curve.labels, names[1]):
+    if x == names[1] or ax.get_xlabel() == parameter_label(curve._labels, names[1]):
         names = names[::-1]
     label = once(ax, f"{NAMES[curve.kind]}s")
     ax.plot(curve[names[0]], curve[names[1]], color=MARKS[curve.kind][1], lw=2, label=label)
-    return style.finish(ax, *(parameter_label(curve.labels, name) for name in names))
+    return finish_above(ax, *(parameter_label(curve._labels, name) for name in names))
 
 
 @draw.register
@@ -51,7 +51,7 @@ def _map(result: StabilityMap, ax: Axes | None = None) -> Axes:
     for name, colour in zip(names, colours, strict=True):
         ax.fill([], [], color=colour, label=style.plain(name))
     ax.set(xlim=result.values[0][[0, -1]], ylim=result.values[1][[0, -1]])
-    return style.finish(ax, *(parameter_label(result.labels, n) for n in result.parameters))
+    return finish_above(ax, *(parameter_label(result._labels, n) for n in result.parameters))
 
 
 @draw.register
@@ -60,7 +60,7 @@ def _draws(draws: ThresholdDraws, ax: Axes | None = None) -> Axes:
     label = f"thresholds ({ok.sum()} of {ok.size} draws)"
     ax.hist(np.asarray(draws.value)[ok], bins=40, color=style.BLUE, label=label)
     ax.axvline(np.median(draws.present), color=style.RED, label="present value (median)")
-    return style.finish(ax, parameter_label(draws.labels, draws.members.parameter), "draws")
+    return style.finish(ax, parameter_label(draws._labels, draws.members.parameter), "draws")
 
 
 def _bars(ax: Axes, names: object, values: object, title: str) -> Axes:

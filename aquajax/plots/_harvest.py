@@ -25,16 +25,16 @@ def _plan(plan: Plan, ax: Axes | None = None, *, show: str | None = None, **line
     ts, values, line = np.asarray(plan.ts), np.asarray(plan[name]), {"color": style.BLUE} | line
     if name not in plan.names:
         ax.plot(ts, values, **line)
-        unit = plan.state_units[plan.states.index(name)]
+        unit = plan._state_units[plan.states.index(name)]
     else:
         j = plan.names.index(name)
-        if j < len(plan.varied):
+        if j < len(plan._varied):
             ax.stairs(values, ts, baseline=None, linewidth=1.6, **line)
         else:
             ax.plot(ts[:-1][values > 0], values[values > 0], "o", **line)
             ax.vlines(ts[:-1], 0, values, color=line["color"])
             ax.update_datalim([(ts[0], 0), (ts[-1], 0)])
-        unit = plan.control_units[j]
+        unit = plan._control_units[j]
     return style.finish(ax, style.time_label(plan.time_unit), style.plain(labelled(name, unit)))
 
 
@@ -49,8 +49,10 @@ def _yield_curve(curve: YieldCurve, ax: Axes | None = None, *, show: str = "catc
     if np.any(~curve.stable & (curve.catch > 0)):
         unstable = np.where(curve.stable, np.nan, values)
         ax.plot(curve.effort, unstable, ":", color=style.RED, label="unstable: not sustainable")
-    unit = catch_unit(curve.model) if show == "catch" else f"per {curve.labels.time_unit or 'time'}"
-    effort = labelled(curve.name, curve.labels.unit(curve.name))
+    unit = (
+        catch_unit(curve._model) if show == "catch" else f"per {curve._labels.time_unit or 'time'}"
+    )
+    effort = labelled(curve.name, curve._labels.unit(curve.name))
     return style.finish(ax, style.plain(effort), style.plain(labelled(show, unit)))
 
 
@@ -59,10 +61,10 @@ def _steady(best: SteadyHarvest, ax: Axes | None = None, *, curve: bool = True) 
     """The point, on the yield curve of its first effort unless `curve` is false."""
     ax, index = (
         draw(curve_through(best), ax) if curve else style.axes(ax),
-        list(TITLES).index(best.goal),
+        list(TITLES).index(best._goal),
     )
     marker, colour = style.MARKERS[index], style.colour(index + 1)
-    ax.plot(best.settings[0], best.catch, marker, color=colour, label=TITLES[best.goal])
+    ax.plot(best._settings[0], best.catch, marker, color=colour, label=TITLES[best._goal])
     return style.finish(ax, ax.get_xlabel(), ax.get_ylabel())
 
 
@@ -73,6 +75,8 @@ def _harvest_day(best: HarvestDay, ax: Axes | None = None, *, repeated: bool = F
     latest = crop.day if crop.day_interval is None else max(crop.day, crop.day_interval[1])
     ages = best.days - best.days[0]
     shown = (ages > 0) & (ages <= max(1.4 * (latest - best.days[0]), ages[-1] / 10))
+    if repeated and crop.day > best.days[1]:  # the opening spike, which the decision passes over
+        shown[1:-1] &= ~np.logical_and.accumulate(np.diff(crop.values[1:]) < 0)
     days = best.days[shown]
     if crop.band is not None:
         band = f"{100 * best.level:g} % interval"
@@ -89,7 +93,7 @@ def _harvest_day(best: HarvestDay, ax: Axes | None = None, *, repeated: bool = F
             crop.values[shown],
             crop.value if crop.band is None else crop.band[1, shown][len(days) // 10 :].max(),
         )
-    worth = "income from repeated crops (per day)" if repeated else "present value of one crop"
+    worth = "repeated crops:\nincome per day" if repeated else "one crop:\npresent value"
     return style.finish(ax, "day of harvest", worth)
 
 
@@ -108,7 +112,7 @@ def _rotation(best: Rotation, ax: Axes | None = None) -> Axes:
 def _robust(plan: RobustPlan, ax: Axes | None = None, *, show: str | None = None) -> Axes:
     """An effort or a watched stock through time, with its spread over the paths, or with
     `show="rule"` a feedback rule; by default the first effort."""
-    ax, name, labels = style.axes(ax), show or plan.names[0], plan.labels
+    ax, name, labels = style.axes(ax), show or plan.names[0], plan._labels
     units = dict(labels.parameter_units) | dict(zip(labels.states, labels.units, strict=True))
     titles = {n: style.plain(labelled(n, units[n])) for n in plan.names + plan.watched}
     if name == "rule":

@@ -3,6 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import aquajax as aj
+from aquajax._wording import with_unit
 from tests.analysis import zoo
 
 
@@ -139,3 +140,24 @@ def test_states_of_different_orders():
 def test_bad_requests_are_refused(function, model, name, interval, words):
     with pytest.raises(aj.InputError, match=words):
         function(model, name, interval)
+
+
+def test_the_legend_is_clear_of_the_diagram():
+    ax = aj.continuation(zoo.Brusselator(), "b", (1.0, 3.0)).plot()
+    ax.figure.canvas.draw()
+    legend = ax.get_legend().get_window_extent()
+    assert not legend.overlaps(ax.get_window_extent()) and legend.y1 <= ax.figure.bbox.y1
+
+
+@pytest.mark.parametrize(
+    "unit, words",
+    [
+        ("1/day", "2 per day"),
+        ("1/(tonne day)", "2 per tonne per day"),
+        ("money/tonne", "2 money/tonne"),
+        ("1/(density^2 time)", "2"),
+        ("%", "2 %"),
+    ],
+)
+def test_units_read_as_words(unit, words):
+    assert with_unit("2", unit) == words

@@ -107,6 +107,38 @@ def test_draws_count_those_with_no_crossing():
 
 
 @pytest.mark.slow
+def test_a_large_batch_finds_a_lower_crossing_that_few_members_have():
+    random, chain = np.random.default_rng(1), zoo.FoodChain()
+    draws = {n: v * random.lognormal(0, 0.15, 300) for n, v in chain.parameters.items()}
+    found = aj.hopf(chain.replace(**draws), "K", (0.05, 2.5))
+    without_top = np.asarray(found.state[:, 2] == 0)
+    assert 0 < without_top.mean() < 0.2
+    # Without the top predator it is Rosenzweig's model, whose threshold is known.
+    a1, b1, a2, b2, d1, d2 = (draws[n] for n in ("a1", "b1", "a2", "b2", "d1", "d2"))
+    x = d1 / (a1 - d1 * b1)
+    K = 1 / b1 + 2 * x
+    y = (1 - x / K) * (1 + b1 * x) / a1
+    counts = a2 * y / (1 + b2 * y) < d2
+    assert counts.any() and (found.value[counts] <= K[counts] * (1 + 1e-9)).all()
+    assert_allclose(found.value[without_top], K[without_top], rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_large_batch_searches_its_odd_member_and_says_what_it_assumed():
+    u, v = np.linspace(0.9, 1.1, 300), np.full(300, 5.0)
+    assert "same branch" in aj.hopf(zoo.Twins(u=u, v=v), "p", (0, 1.3)).warnings[0]
+    v[17] = 0.5
+    found = aj.hopf(zoo.Twins(u=u, v=v), "p", (0, 1.3))
+    assert_allclose(found.value, np.minimum(u, v), rtol=1e-10)
+    assert not any("same branch" in warning for warning in found.warnings)
+
+
+def test_rounding_does_not_decide_how_a_cycle_is_born():
+    (point,) = aj.continuation(zoo.Centre(), "p", (-0.1, 0.2), state=(3, 2)).points
+    assert point.lyapunov == 0 and "degenerate" in point.summary()
+
+
+@pytest.mark.slow
 def test_nested_vmap_under_jit_raises_for_a_member_with_no_crossing():
     run = jax.jit(jax.vmap(jax.vmap(jax.value_and_grad(threshold))))
     a = np.array([[0.5, 1.0], [2.0, 4.0]])

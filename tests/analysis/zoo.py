@@ -193,3 +193,47 @@ class Puzzle(aj.Model):
             (swing * x - y, x + swing * y, z * ((self.p - 0.5) * (0.52 - self.p) - z**2)),
         ]
         return jnp.select([self.case == i for i in range(5)], [jnp.stack(c) for c in cases])
+
+
+class FoodChain(aj.Model):
+    """Hastings and Powell's chain. Cycles may begin with or without the top predator."""
+
+    states = ("x", "y", "z")
+    K: float = 1.0
+    a1: float = 5.0
+    b1: float = 3.0
+    a2: float = 0.1
+    b2: float = 2.0
+    d1: float = 0.4
+    d2: float = 0.01
+
+    def rates(self, t, state):
+        x, y, z = state
+        grazed, hunted = self.a1 * x * y / (1 + self.b1 * x), self.a2 * y * z / (1 + self.b2 * y)
+        return x * (1 - x / self.K) - grazed, grazed - hunted - self.d1 * y, hunted - self.d2 * z
+
+
+class Twins(aj.Model):
+    """Two separate branches, with Hopf points at p = u where s = 1, and p = v where s = -1."""
+
+    states = ("s", "x", "y")
+    nonnegative = False
+    p: float = 0.0
+    u: float = 1.0
+    v: float = 5.0
+
+    def rates(self, t, state):
+        s, x, y = state
+        growth = self.p - (self.u * (1 + s) + self.v * (1 - s)) / 2 - x**2 - y**2
+        return s - s**3, growth * x - y, growth * y + x
+
+
+class Centre(aj.Model):
+    """At p = 0 it is Lotka and Volterra's, so every Lyapunov coefficient is zero."""
+
+    states = ("x", "y")
+    p: float = 0.1
+
+    def rates(self, t, state):
+        x, y = state
+        return x * (1.3 - 0.7 * y + self.p * (x - 2)), y * (0.3 * x - 0.9)

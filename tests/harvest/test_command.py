@@ -28,6 +28,14 @@ def test_a_missing_maximum_is_said(cli):
     assert run.code == 0 and "No maximum exists" in " ".join(run.out.split())
 
 
+def test_a_model_with_no_start_still_gets_its_steady_harvests(cli, tmp_path):
+    (tmp_path / "lake.py").write_text(
+        "import aquajax as aj\nclass Lake(aj.models.GordonSchaefer):\n    default_start = None\n"
+    )
+    run = cli("harvest", f"{tmp_path / 'lake.py'}:Lake", "--price", 5, "--cost", 1)
+    assert run.code == 0 and "economic yield" in run.out and "--start" in run.out
+
+
 def test_weighings_and_their_saved_fit_give_the_same_day(cli, tmp_path):
     curve = ("--model", "bertalanffy", "--pool")
     found = cli("harvest", NSUKKA, *curve, *PRICES.split(), "--json", "--out", tmp_path).json

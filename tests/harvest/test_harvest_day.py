@@ -90,7 +90,10 @@ def test_grades_hold_the_harvest_until_the_better_price():
 
 
 def test_an_optimum_at_a_bound_is_flagged():
-    assert "horizon" in aj.harvest_day(POND, 5, price=2).warnings[0]
+    endless = aj.harvest_day(POND, 5, price=2, stocking_cost=50)
+    assert "horizon" in endless.warnings[0]
+    first, second = endless.summary().splitlines()
+    assert "repeated crops, harvest on" in first and "one crop there is no best day" in second
     losing = aj.harvest_day(POND, 5, **TERMS | {"price": 0.5})
     assert losing.single.day == 0 and "does not pay" in losing.warnings[0]
     assert any("loses money" in warning for warning in losing.warnings)

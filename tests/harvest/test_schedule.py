@@ -51,6 +51,17 @@ def test_two_zone_schedule_has_the_known_value_and_shape():
     assert "1955.521" in repr(plan) and "E (effort)" in repr(plan)
 
 
+@pytest.mark.slow
+def test_derivatives_reach_what_a_catch_closes_over():
+    def value(share):
+        return stock_plan(cost=0, catch=lambda m, t, x: share * m.q * m.E * x[0]).value
+
+    shares = jnp.array([0.5, 1.0])
+    values, slopes = jax.vmap(jax.value_and_grad(value))(shares)
+    np.testing.assert_allclose(values, shares * stock_plan(cost=0).value, rtol=1e-6)
+    np.testing.assert_allclose(slopes, values / shares, rtol=1e-4)
+
+
 @pytest.mark.parametrize("changes", [{}, {"max_effort": 1e6}, {"rtol": 1e-9}, {"horizon": 400}])
 def test_value_is_what_the_schedule_earns_within_the_stated_error(changes):
     plan = zone_plan(**changes)
