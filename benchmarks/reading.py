@@ -38,11 +38,6 @@ def main(folder: Path) -> None:
     table[: ROWS // 4].to_csv(small, index=False)
     table.to_csv(european, index=False, sep=";", decimal=",", date_format="%d.%m.%Y %H:%M")
     weights = table["fish_weight"].to_numpy().copy()
-    spaced, with_units = folder / "spaced.txt", folder / "units.csv"
-    spaced.write_text(plain.read_text().replace(",", " "))
-    for name, unit in (SENSORS | {"fish_weight": "g"}).items():
-        table[name] = table[name].astype(str) + f" {unit}".rstrip()
-    table.to_csv(with_units, index=False)
     del table
 
     # A child's peak memory starts from its parent's, so these come before any reading here.
@@ -54,6 +49,13 @@ def main(folder: Path) -> None:
     record("its time, for 4 times the rows", whole.seconds / quarter.seconds, "times", at_most=5)
     growth = whole.megabytes / quarter.megabytes
     record("its peak memory, for 4 times the rows", growth, "times", at_most=5)
+
+    table = logger(ROWS)
+    spaced, with_units = folder / "spaced.txt", folder / "units.csv"
+    spaced.write_text(plain.read_text().replace(",", " "))
+    for name, unit in (SENSORS | {"fish_weight": "g"}).items():
+        table[name] = table[name].astype(str) + f" {unit}".rstrip()
+    table.to_csv(with_units, index=False)
     for how, path in (("split by spaces", spaced), ("with units in the cells", with_units)):
         seconds = in_new_process([*CHECK, str(path)]).seconds
         record(f"`aquajax check` of those rows {how}", seconds, "s", at_most=5)

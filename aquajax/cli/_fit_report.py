@@ -2,7 +2,6 @@
 
 import functools
 import math
-import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from aquajax._result import labelled
+from aquajax._wording import with_unit
 from aquajax.calibration._diagnostics import rounded
 from aquajax.calibration._fitted import Fit
 from aquajax.calibration._profile import estimates_frame
@@ -136,7 +136,7 @@ def _estimated(fit: Fit, estimates: Mapping[str, Estimate], typical: bool) -> It
     parts: dict[str, list[str]] = {}
     for name, found in estimates.items():
         base, _, group = name.partition("[")
-        value = f"{rounded(found.estimate)} {re.sub('^1/', 'per ', found.unit)}".strip()
+        value = with_unit(rounded(found.estimate), found.unit)
         value += f" for {group[:-1]}" * bool(group)
         ends = f"{100 * fit.level:g} % interval {_interval(found.lower, found.upper)}"
         parts.setdefault(base, []).append(f"{value} ({ends})")

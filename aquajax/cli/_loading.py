@@ -15,6 +15,7 @@ import numpy as np
 
 import aquajax as aj
 from aquajax._errors import InputError, unknown
+from aquajax._wording import with_unit
 from aquajax.cli._options import named, number, numbers
 from aquajax.core._model import Model, Wrapper, parameter, parameter_table, vector_field
 
@@ -74,10 +75,10 @@ def model_inputs(name: str, force: list[str] | None = None) -> list[Path]:
 
 def describe_model(name: str, model: Model) -> list[str]:
     """Sentences that say which model was run, with which values."""
+    written: Any = {"all": "{:.8g}".format}
     values = ", ".join(
-        f"{key} = {np.array2string(np.asarray(entry.value), formatter={'all': '{:.8g}'.format})} "
-        f"{entry.unit}".strip()
-        for key, entry in parameter_table(model).items()
+        f"{key} = {with_unit(np.array2string(np.asarray(p.value), formatter=written), p.unit)}"
+        for key, p in parameter_table(model).items()
     )
     return [
         f"Model {name}, with states {', '.join(model.states)}.",

@@ -104,8 +104,8 @@ class Numbers:
         if not unsettled and "_" not in written:
             values[is_text] = _floats(texts, written, mark or ".", ending)
             if ending:
-                has_unit = np.fromiter(map(str.endswith, texts, itertools.repeat(ending)), bool)
-                units[np.arange(len(units))[is_text][has_unit]] = ending.strip()
+                places = np.arange(len(units))[is_text]
+                units[places[_ends_with(texts, written, ending)]] = ending.strip()
         return values, units
 
     def _shown_by(self, column: Column) -> str | None:
@@ -176,6 +176,13 @@ class Numbers:
 def _first_ambiguous(column: Column) -> int:
     numbers = map(parse_number, column.texts)
     return next((i for i, number in enumerate(numbers) if number and number.ambiguous), 0)
+
+
+def _ends_with(texts: list[str], lines: str, ending: str) -> np.ndarray:
+    """Which texts have this ending. Their joined `lines` show at once if all do."""
+    if lines.endswith(ending) and lines.count(f"{ending}\n") == lines.count("\n"):
+        return np.ones(len(texts), dtype=bool)
+    return np.array([text.endswith(ending) for text in texts], dtype=bool)
 
 
 def _floats(texts: list[str], lines: str, mark: str, ending: str) -> np.ndarray:
