@@ -186,9 +186,6 @@ class Records(Result):
                     '--error normal (error="normal" in Python).'
                 )
 
-    require_positive = _require_positive  # ALIAS
-    inputs = property(lambda self: self._inputs)  # ALIAS
-
     def summary(self) -> str:
         """What the records hold, and how their source was read."""
         quantities = ", ".join(self.label(name) for name in self.values)
