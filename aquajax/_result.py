@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-_ROWS_SHOWN = 24
+_SHOWN: dict[str, Any] = {"max_rows": 24, "index": False, "float_format": "{:.6g}".format}
 
 
 class Result:
@@ -44,12 +44,12 @@ class Result:
             # Traced or batched by a JAX transformation: there is no single answer to word.
             return f"{type(self).__name__}(traced or batched; read its fields)"
         if not table.empty:
-            lines.append(table.to_string(max_rows=_ROWS_SHOWN, index=False))
+            lines.append(table.to_string(**_SHOWN))
         return "\n".join(lines)
 
     def _repr_html_(self) -> str | None:
         try:
-            table = with_units(self.to_dataframe()).to_html(max_rows=_ROWS_SHOWN, index=False)
+            table = with_units(self.to_dataframe()).to_html(**_SHOWN)
             return "".join(f"<p>{html.escape(line)}</p>" for line in self._sentences()) + table
         except (TypeError, ValueError, IndexError):
             return None

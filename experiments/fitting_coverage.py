@@ -25,12 +25,13 @@ PATHS, PONDS_FORECAST = 64, 3
 
 
 def simulate(random, ponds, vary):
-    """Weighings (set, pond, day); with `vary`, ponds differ and their growth is noisy."""
+    """Weighings (set, pond, day) of ponds that differ by `vary` times the usual spreads. Where
+    they differ at all, their growth is noisy too, which the default fit does not model."""
     shape = (SETS, ponds)
     start, k, final = (
         TRUTH[name] * np.exp(vary * SPREADS[name] * random.normal(size=shape)) for name in TRUTH
     )
-    sigma, dt, logs = vary * SIGMA, 1 / STEPS_A_DAY, [np.log(start)]
+    sigma, dt, logs = bool(vary) * SIGMA, 1 / STEPS_A_DAY, [np.log(start)]
 
     def drift(x):
         return 3 * k * (np.cbrt(final) * np.exp(-x / 3) - 1) - sigma**2 / 2
@@ -50,9 +51,10 @@ def fitted(weights, **options):
     return fit, {name: fit[name].lower <= true <= fit[name].upper for name, true in TRUTH.items()}
 
 
-def score(index, alike, varied):
+def score(index, alike, varied, unlike):
     """For one data set of each kind, the share of each kind of statement that was true."""
     _, pooled = fitted(alike, pooling="shared", starts=2)
+    _, stretched = fitted(unlike, starts=2)
     fit, partial = fitted(varied, starts=2)
     ponds = [
         fit.ponds[(PONDS_FORECAST * index + i) % len(fit.ponds)] for i in range(PONDS_FORECAST)
@@ -63,6 +65,7 @@ def score(index, alike, varied):
     return {
         **{f"95 % interval of {name}, identical ponds": held for name, held in pooled.items()},
         **{f"95 % interval of {name}, ponds that differ": held for name, held in partial.items()},
+        **{f"95 % interval of {name}, thrice the spread": held for name, held in stretched.items()},
         **{
             f"90 % band, {days} days ahead": inside[table["ahead"] == days].mean() for days in AHEAD
         },
@@ -77,7 +80,7 @@ def start_worker():
 def main():
     run = Experiment("fitting_coverage", f"Coverage over {SETS} data sets shaped like Nsukka's")
     random, ponds = np.random.default_rng(0), len(aj.nsukka().ponds)
-    sets = range(SETS), simulate(random, ponds, False), simulate(random, ponds, True)
+    sets = range(SETS), *(simulate(random, ponds, vary) for vary in (0, 1, 3))
     spawn = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(min(os.cpu_count(), 8), spawn, start_worker) as pool:
         scores = 100 * pd.DataFrame(pool.map(score, *sets, chunksize=10)).astype(float)

@@ -18,6 +18,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array
 
 from aquajax.core._model import Model, jump_array
+from aquajax.solvers._kernels import stored
 
 _NODES = np.array([0, 1 / 5, 3 / 10, 3 / 5, 1, 7 / 8])
 _ROWS = (
@@ -108,7 +109,8 @@ class Stepper(NamedTuple):
 
         def stage(sums: Array, row: Any) -> tuple[Array, None]:
             node, weights = row
-            rate = self.field(t + node * step + (1 - 2 * node) * margin, y + step * sums[0])
+            when, point = t + node * step + (1 - 2 * node) * margin, stored(y + step * sums[0])
+            rate = stored(self.field(when, point))
             return jnp.pad(sums[1:], ((0, 1), (0, 0), (0, 0))) + weights[:, None, None] * rate, None
 
         sums, _ = jax.lax.scan(stage, jnp.zeros((len(_NODES) + 1, *y.shape)), (_NODES, _QUEUE))

@@ -123,10 +123,10 @@ def backtest(
 def _cutoffs(time: np.ndarray, cutoffs: Any) -> np.ndarray:
     distinct = np.unique(time)
     if cutoffs is None:
-        later = distinct[(distinct.size - 1) // 2 : -1]
-        cutoffs = later[np.linspace(0, later.size - 1, 4).round().astype(int)] if later.size else []
+        later = distinct[(distinct.size - 1) // 2 : max(distinct.size - 1, 1)]
+        cutoffs = later[np.linspace(0, later.size - 1, 4).round().astype(int)]
     cutoffs = np.unique(finite(cutoffs, "A cutoff"))
-    if not 0 < cutoffs.size <= MAX_CUTOFFS or cutoffs[0] < time.min() or cutoffs[-1] >= time.max():
+    if cutoffs.size > MAX_CUTOFFS or cutoffs[0] < time.min() or cutoffs[-1] >= time.max():
         raise InputError(
             f"Give from 1 to {MAX_CUTOFFS} cutoffs, from time {time.min():g} to before "
             f"{time.max():g}, so that each has rows on both sides."

@@ -19,8 +19,8 @@ MAX_TIMES = 100_000
 def checked_times(problem: Problem, times: Any) -> np.ndarray:
     """`times` as a row, none before the start and all covered by any forcing series."""
     times, start = np.ravel(finite(times, "A time")), float(problem.system.start_time)
-    if not 0 < times.size <= MAX_TIMES:
-        raise InputError(f"There are {times.size:,} times. Give from 1 to {MAX_TIMES:,}.")
+    if times.size > MAX_TIMES:
+        raise InputError(f"There are {times.size:,} times; the limit is {MAX_TIMES:,}.")
     if times.min() < start:
         raise InputError(f"Time {times.min():g} is before the fit's start, {start:g}. Go later.")
     check_coverage(problem.system.model, np.array([start, times.max()]))

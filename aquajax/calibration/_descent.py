@@ -12,12 +12,15 @@ import numpy as np
 from aquajax.calibration._predictor import Effort
 from aquajax.calibration._problem import Problem, Shift
 from aquajax.calibration._quadratic import Quadratic
+from aquajax.calibration._transform import LOG_RANGE
 
 # A curvature this slight stands for "no information": a standard deviation of 1,000 reaches.
 RIDGE = 1e-6
 _LONGEST_STEP = 3.0
-# A descent that rounding stops has still converged if this much or less is left to gain.
+# A descent that has stalled has still converged if this much or less is left to gain.
 _NEAR_ENOUGH = 1e-2
+# A descent is given up once this many steps in a row have gained next to nothing.
+_PATIENCE = 16
 
 
 class Descent(NamedTuple):
@@ -61,21 +64,26 @@ def descend(
         stiffest = (now.diagonal() * problem.layout.each.reach(at) ** 2).max(axis=1)
         damping = np.maximum(1e-3 * stiffest * cautious, 1e-3)
         refusals, stalled = np.zeros(len(at)), ~np.isfinite(now.cost)
-        for left in range(iterations, -1, -1):
+        earlier = np.full(len(x), np.inf)
+        for done in range(iterations + 1):
+            if done % _PATIENCE == 0:
+                stalled |= now.cost > earlier[members] - max(10 * tolerance, 1e-5)
+                earlier[members] = now.cost
             stuck = held[members] | at_limit(problem, at, now)
-            undamped = regular(problem, at, now, stuck)
+            reach = _reach(problem, at, now)
+            undamped = now.stiffened(RIDGE / reach**2, stuck)
             gain = undamped.gain(undamped.step())
             result.x[members], result.cost[members] = at, now.cost
             result.pressure[members] = np.abs(now.gradient * (stuck & ~held[members])).max(axis=1)
             near = (gain < tolerance) | (stalled & (gain < _NEAR_ENOUGH))
             result.converged[members] = near & np.isfinite(now.cost)
             going = ~near & ~stalled
-            if not left or not going.any():
+            if done == iterations or not going.any():
                 break
             members, at, now, stuck = members[going], at[going], now.take(going), stuck[going]
             damping, refusals = damping[going], refusals[going]
 
-            trial, promised = _damped_move(problem, at, now, stuck, damping)
+            trial, promised = _damped_move(problem, at, now, stuck, damping, reach[going])
             then = expand(trial, members)
             kept = np.clip((now.cost - then.cost) / np.maximum(promised, 1e-300), -1, 1)
             better = kept > 0
@@ -98,16 +106,43 @@ def regular(problem: Problem, x: np.ndarray, now: Quadratic, held: Any = False) 
     return now.stiffened(RIDGE / problem.layout.each.reach(x) ** 2, held)
 
 
+def _reach(problem: Problem, x: np.ndarray, now: Quadratic) -> np.ndarray:
+    """The size of a large step in each unknown.
+
+    Close to a bound the cost is flat in a logarithm, however much it would gain by leaving. An
+    unknown that is drawn back from there takes steps that are large enough to matter.
+    """
+    layout = problem.layout
+    depth = x - (layout.least + layout.most) / 2
+    leaving = (
+        ~layout.each.linear & ~layout.random & (np.abs(depth) > 3) & (now.gradient * depth > 0)
+    )
+    if not leaving.any():
+        return layout.each.reach(x)
+    felt = 1 / np.sqrt(np.clip(now.diagonal(), np.exp(-2 * LOG_RANGE), 1))
+    return np.where(leaving, felt, layout.each.reach(x))
+
+
 def _damped_move(
-    problem: Problem, x: np.ndarray, now: Quadratic, held: np.ndarray, damping: np.ndarray
+    problem: Problem,
+    x: np.ndarray,
+    now: Quadratic,
+    held: np.ndarray,
+    damping: np.ndarray,
+    reach: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The next point to try, and the fall in cost that the quadratic promises there."""
     layout = problem.layout
-    reach = layout.each.reach(x)
     curvature = (damping[:, None] + RIDGE) / reach**2
     damped = now.stiffened(curvature, held)
     step = np.where(held, 0, damped.step())
     share = _LONGEST_STEP / np.maximum(np.abs(step / reach).max(axis=1), _LONGEST_STEP)
     fall = 2 * damped.gain(step)
     promised = share * fall - share**2 * (fall - (curvature * step**2).sum(axis=1)) / 2
-    return np.clip(x + share[:, None] * step, layout.least, layout.most), promised
+    step = share[:, None] * step
+    # Close to a bound, a model is linear in the distance from it, and not in its logarithm.
+    leaving = ~layout.each.linear & (reach > 1)
+    moved = x + np.where(leaving, np.sign(step) * np.log1p(np.abs(step)), step)
+    if layout.each.offset.any():
+        moved = np.where(layout.random | held, moved, layout.each.straight(x, step, moved))
+    return np.clip(moved, layout.least, layout.most), promised

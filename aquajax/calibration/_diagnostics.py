@@ -94,7 +94,7 @@ def _unfixed(optimum: Optimum, estimates: Mapping[str, Estimate], own: list[str]
         if np.isfinite(bound) and pinned and abs(found.estimate - bound) < 1e-3 * room:
             yield (
                 f"{name} is at its bound, {bound:g}: the data ask for a value there or beyond. "
-                "Check the bound and the model; the other intervals take it as fixed there."
+                "Check the bound and the model; the other standard errors take it as fixed there."
             )
         elif np.isinf(found.lower) or np.isinf(found.upper):
             ends = ["lower"] * bool(np.isinf(found.lower)) + ["upper"] * bool(np.isinf(found.upper))

@@ -59,8 +59,8 @@ def draw_points(optimum: Optimum, n: int, random: np.random.Generator) -> Points
 def refits(optimum: Optimum, logs: np.ndarray, shifts: Any) -> np.ndarray:
     """For each row of scales, the optimum of the data as changed by `shifts(size)`."""
     problem, x, found = optimum.problem, _moderated(optimum), []
-    # Noise costs each unknown 1/2 on average, so this leaves under 1 % of its variance unfitted.
-    effort, tolerance = rough_effort(optimum), 4e-3 * x.size
+    # Noise costs each unknown 1/2 on average, so this leaves 0.2 % of its variance unfitted.
+    effort, tolerance = rough_effort(optimum), 1e-3 * x.size
     for rows in problem.batches(len(logs)):
         start, shift = np.broadcast_to(x, (len(rows), x.size)), shifts(len(rows))
         options: Any = {"tolerance": tolerance, "iterations": 30, "effort": effort, "shift": shift}

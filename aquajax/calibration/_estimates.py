@@ -1,7 +1,7 @@
 """The tables of a fit: parameters, quantities derived from them, ponds, and its likelihood."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -23,8 +23,10 @@ from aquajax.calibration._wald import (
     wald_estimates,
 )
 
-# Past a factor of 2 either way, a quadratic is a poor picture of the likelihood.
-_WIDE = 0.7
+# Past a factor of 1.25 either way, a quadratic misses the skew of the likelihood, and nearly all
+# the misses of its interval can fall on one side.
+_WIDE = np.log(1.25)
+_FLAT = 3.0
 _MOST_PROFILED = 24
 
 
@@ -37,12 +39,17 @@ def unknown_estimates(optimum: Optimum, level: float) -> dict[int, Estimate]:
     return dict(zip(shown.tolist(), found, strict=True))
 
 
-def wide_unknowns(optimum: Optimum, level: float) -> list[int]:
-    """The reported unknowns whose Wald intervals are too wide to trust, the widest first."""
+def needed_profiles(optimum: Optimum, level: float) -> dict[int, Curve]:
+    """The profiles of the reported unknowns whose Wald intervals cannot be trusted.
+
+    Wald takes an unknown that lies on a bound as fixed there, which narrows every other interval.
+    """
     layout = optimum.problem.layout
     width = unknown_spread(optimum).half_width(level) / layout.each.reach(optimum.x)
-    wide = [j for j in layout.reported() if width[j] > _WIDE]
-    return sorted(wide, key=lambda j: -width[j])[:_MOST_PROFILED]
+    flat = (width[layout.reported()] > _FLAT).any()
+    wide = [j for j in layout.reported() if flat or width[j] > _WIDE]
+    wide = sorted(wide, key=lambda j: -width[j])[:_MOST_PROFILED]
+    return dict(zip(wide, profile_curves(optimum, wide, level), strict=True)) if wide else {}
 
 
 def with_profile(estimate: Estimate, curve: Curve) -> Estimate:
@@ -50,13 +57,11 @@ def with_profile(estimate: Estimate, curve: Curve) -> Estimate:
 
 
 def parameter_estimates(
-    optimum: Optimum, level: float, profiled: Sequence[int]
+    optimum: Optimum, level: float, profiles: Mapping[int, Curve]
 ) -> dict[str, Estimate]:
     """Starts, parameters, noise strengths and derived quantities, by name."""
     problem, found = optimum.problem, unknown_estimates(optimum, level)
-    if profiled:
-        for j, curve in zip(profiled, profile_curves(optimum, profiled, level), strict=True):
-            found[j] = with_profile(found[j], curve)
+    found |= {j: with_profile(found[j], curve) for j, curve in profiles.items()}
     scales = scale_estimates(optimum, level)
     noise = {s.name: scales[s.name] for s in problem.scales.entries if s.kind == "noise"}
     named = {problem.layout.name(j): estimate for j, estimate in found.items()}

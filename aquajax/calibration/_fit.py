@@ -2,15 +2,19 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import jax
 import numpy as np
 
 from aquajax._errors import InputError, SolveError
+from aquajax._machine import usable_cores
 from aquajax.calibration._fitted import Fit
 from aquajax.calibration._names import named_models
 from aquajax.calibration._optimum import refine
 from aquajax.calibration._options import Options, checked_level
+from aquajax.calibration._predictor import Effort
 from aquajax.calibration._priors import Prior
 from aquajax.calibration._problem import Problem
 from aquajax.calibration._search import generator, search
@@ -94,15 +98,24 @@ def fit(
         solver=solver,
         dt=dt,
     )
-    fits, refusals = [], {}
-    for done, (name, candidate) in enumerate(models):
-        if progress is not None:
-            progress(done, len(models))
+    problems, fits, refusals = [], [], dict[str, Exception]()
+    for name, candidate in models:
         try:
-            problem = build_problem(_options_for(candidate, options, models), records)
-            fits.append(solve(name, problem, level, starts, key, optimiser, steps))
-        except (TooFewPoints, SolveError) as refusal:
+            problems.append(
+                (name, build_problem(_options_for(candidate, options, models), records))
+            )
+        except TooFewPoints as refusal:
             refusals[name] = refusal
+    if progress is not None:
+        progress(0, len(problems))
+    _compile_together([_thinned(problem) for _, problem in problems])
+    for done, (name, problem) in enumerate(problems, 1):
+        try:
+            fits.append(solve(name, problem, level, starts, key, optimiser, steps))
+        except SolveError as refusal:
+            refusals[name] = refusal
+        if progress is not None:
+            progress(done, len(problems))
     if not fits:
         raise next(iter(refusals.values()))
     return fits[0] if len(models) == 1 else _best(fits, refusals)
@@ -118,8 +131,20 @@ def solve(
     steps: int | None = None,
 ) -> Fit:
     """Search from many starts, and refine the best."""
-    x, tally = search(_thinned(problem), starts, generator(key), optimiser, steps)
-    return Fit(name, tally, level, refine(problem, x, problem.scales.centre))
+    found = search(_thinned(problem), starts, generator(key), optimiser, steps)
+    return Fit(name, found.starts, level, refine(problem, found.x, found.logs))
+
+
+def _compile_together(problems: Sequence[Problem]) -> None:
+    """Compile rival models on several cores. In a cluster, programs must run in one order."""
+    if len(problems) < 2 or jax.process_count() > 1:
+        return
+
+    def first_step(problem: Problem) -> None:
+        problem.predict(problem.layout.centre[None], problem.scales.centre[None], Effort(steps=0))
+
+    with ThreadPoolExecutor(usable_cores()) as pool:
+        list(pool.map(first_step, problems))
 
 
 def _options_for(model: Model, options: Options, models: list[tuple[str, Model]]) -> Options:

@@ -20,7 +20,13 @@ from aquajax.calibration._draws import Sample, checked_draws, draw_points, sampl
 from aquajax.calibration._optimum import Optimum
 from aquajax.calibration._options import checked_level
 from aquajax.calibration._problem import Problem
-from aquajax.calibration._profile import Profiles, estimates_frame, profile_curves
+from aquajax.calibration._profile import (
+    Curve,
+    Profiles,
+    better_fit,
+    estimates_frame,
+    profile_curves,
+)
 from aquajax.calibration._search import Starts, generator
 from aquajax.calibration._wald import Estimate, scale_estimates
 from aquajax.core._model import Model
@@ -115,9 +121,13 @@ class Fit(Result):
 
     @cached_property
     def parameters(self) -> Mapping[str, Estimate]:
-        """The estimates by name. Intervals are Wald's, or the profile's where those are wide."""
-        wide = _estimates.wide_unknowns(self._optimum, self.level)
-        return MappingProxyType(_estimates.parameter_estimates(self._optimum, self.level, wide))
+        """The estimates by name. Intervals are Wald's, or the profile's unless they are narrow."""
+        found = _estimates.parameter_estimates(self._optimum, self.level, self._profiles)
+        return MappingProxyType(found)
+
+    @cached_property
+    def _profiles(self) -> Mapping[int, Curve]:
+        return _estimates.needed_profiles(self._optimum, self.level)
 
     @cached_property
     def scales(self) -> Mapping[str, Estimate]:
@@ -126,7 +136,8 @@ class Fit(Result):
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
-        return (*diagnose(self._optimum, self.starts, self.parameters), *self._cautions)
+        found = diagnose(self._optimum, self.starts, self.parameters)
+        return (*better_fit(self._profiles.values()), *found, *self._cautions)
 
     @cached_property
     def rss(self) -> float:
@@ -176,7 +187,7 @@ class Fit(Result):
 
     def wald(self, *, level: float | None = None) -> Mapping[str, Estimate]:
         """The estimates with Wald intervals throughout."""
-        return _estimates.parameter_estimates(self._optimum, self._level(level), ())
+        return _estimates.parameter_estimates(self._optimum, self._level(level), {})
 
     def profile(self, names: str | Sequence[str] | None = None, *, level: Any = None) -> Profiles:
         """Profile-likelihood intervals of the named starts and parameters, or of all."""

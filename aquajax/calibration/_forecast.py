@@ -207,8 +207,13 @@ def _cautions(result: Forecast, optimum: Optimum) -> Iterator[str]:
     days = [day.day for day in result.market_days if np.isfinite(day.day)]
     beyond = max([result.times.max(), *days]) - problem.data.time.max()
     if beyond > 0.5 * problem.span:
+        what = (
+            "The last market day"
+            if max(days, default=-np.inf) > result.times.max()
+            else "The forecast"
+        )
         yield (
-            f"The forecast extrapolates {100 * beyond / problem.span:.0f} % of the records' own "
+            f"{what} extrapolates {100 * beyond / problem.span:.0f} % of the records' own "
             "span beyond their end. Its band holds only if the model's shape still does."
         )
     heaviest = np.nanmax(problem.data.values[..., 0])
@@ -216,6 +221,12 @@ def _cautions(result: Forecast, optimum: Optimum) -> Iterator[str]:
         yield (
             f"The market size is {result.market / heaviest:.3g} times the largest value observed, "
             "so its day is an extrapolation."
+        )
+    if result.market is not None and result.market < 0.1 * heaviest:
+        unit = f" {next(iter(problem.records.units.values()))}".rstrip()
+        yield (
+            f"The market size, {result.market:g}{unit}, is far below the largest value observed, "
+            f"{heaviest:g}{unit}. Check that it is given in the same unit."
         )
     if late := [day.pond for day in result.market_days if np.isinf(day.upper)]:
         where = f" in pond {listed(late)}" if len(problem.layout.ponds) > 1 else ""

@@ -78,7 +78,7 @@ class Forecast(Result):
 
     def sentences(self) -> list[str]:
         """The summary, one sentence at a time."""
-        return [*self._last_values(), *self._market(), self._reach(), *self._noise()]
+        return [*self._market(), *self._last_values(), self._reach(), *self._noise()]
 
     def to_dataframe(self) -> pd.DataFrame:
         """A row for each pond, quantity and time. `ahead` counts from the pond's last data."""
@@ -136,6 +136,8 @@ class Forecast(Result):
         if self.market is None:
             return []
         size = f"{self.market:g} {next(iter(self.fit.records.units.values()))}".strip()
+        if len(self.market_days) > 1 and all(day.already for day in self.market_days):
+            return [f"Every pond had reached the market size of {size} by its last observation."]
         ranked = sorted(self.market_days, key=lambda day: (not day.already, day.day))
         words = (" first", " last") if len(ranked) > 1 else ("",)
         pairs = zip(words, ranked[:1] + ranked[1:][-1:], strict=True)
@@ -157,11 +159,11 @@ class Forecast(Result):
         span, farthest = fit.end_time - fit.start_time, end - min(b.time[0] for b in self.bands)
         own = ""
         if farthest > end - fit.end_time and self.bands[0].pond != NEW_POND:
-            own = f", and up to {farthest:.4g}{unit} beyond a pond's own"
+            own = f", and up to {rounded(farthest)}{unit} beyond a pond's own"
         return (
-            f"It extrapolates {max(end - fit.end_time, 0):.4g}{unit} beyond the last observation"
-            f"{own}; the records span {span:.4g}{unit}. It rests on {counted(self.paths, 'path')}"
-            f"{' for each pond' * (len(self.bands) > 1)}."
+            f"It extrapolates {rounded(max(end - fit.end_time, 0))}{unit} beyond the last "
+            f"observation{own}; the records span {rounded(span)}{unit}. It rests on "
+            f"{counted(self.paths, 'path')}{' for each pond' * (len(self.bands) > 1)}."
         )
 
     def _noise(self) -> list[str]:

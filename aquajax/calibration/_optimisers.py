@@ -22,11 +22,15 @@ _WALL = 1e8
 
 
 def run_optimiser(
-    problem: Problem, starts: np.ndarray, effort: Effort, optimiser: Any, steps: int | None
+    problem: Problem,
+    starts: np.ndarray,
+    logs: np.ndarray,
+    effort: Effort,
+    optimiser: Any,
+    steps: int | None,
 ) -> np.ndarray:
     """Where `optimiser` ends from each start. It works in the fit's unbounded coordinates."""
-    layout, logs = problem.layout, problem.scales.centre
-    misfit = misfit_function(problem, effort)
+    layout, misfit = problem.layout, misfit_function(problem, effort)
 
     def residuals(x: Array, _: Any = None) -> Array:
         parts = [misfit(x, logs).residuals.ravel(), problem.prior_residuals(x, logs, jnp)]

@@ -54,12 +54,16 @@ class Linearised:
             costs.append(near.cost - near.gain(near.step()) + near.log_determinant() / 2)
         return np.concatenate(costs) + self.problem.scales.penalty(logs)
 
+    def objective(self, logs: np.ndarray) -> np.ndarray:
+        """What the estimates of the scales minimise."""
+        return self.cost(logs) + self.problem.scales.lean(logs)
+
     def curvature(self, logs: np.ndarray) -> Curvature:
         moves = self.moves()
         size = len(moves)
         pairs = list(itertools.combinations(range(size), 2))
         both = [moves[i] + moves[j] for i, j in pairs]
-        costs = self.cost(logs + np.vstack([np.zeros_like(logs), moves, -moves, *both]))
+        costs = self.objective(logs + np.vstack([np.zeros_like(logs), moves, -moves, *both]))
         centre, up, down, mixed = costs[0], *np.split(costs[1:], [size, 2 * size])
         hessian = np.diag(up - 2 * centre + down)
         for (i, j), cost in zip(pairs, mixed, strict=True):
@@ -120,6 +124,16 @@ def refine(problem: Problem, x: np.ndarray, logs: np.ndarray) -> Optimum:
     return Optimum.at(problem, x, logs, bool(settled and descent.converged[0]))
 
 
+def rough_scales(problem: Problem, x: np.ndarray, logs: np.ndarray) -> np.ndarray:
+    """Scales that suit the point `x` better than `logs` do."""
+    near = Linearised(problem, x, logs)
+    for _ in range(3):
+        logs, gain = _improve_scales(near, logs, 1)
+        if gain < 0.5:
+            break
+    return logs
+
+
 def _improve_scales(near: Linearised, logs: np.ndarray, share: float) -> tuple[np.ndarray, float]:
     """One Newton step with a search along it: the new scales, and the cost that it saved."""
     scales, (cost, gradient, hessian) = near.problem.scales, near.curvature(logs)
@@ -131,7 +145,7 @@ def _improve_scales(near: Linearised, logs: np.ndarray, share: float) -> tuple[n
     step[moving] = -_inverse(hessian[np.ix_(~pressed, ~pressed)]) @ gradient[~pressed]
     step *= _LONGEST_STEP / max(np.abs(step).max(), _LONGEST_STEP)
     trials = np.clip(logs + _TRIAL_STEPS[:, None] * step, scales.least, scales.most)
-    costs = near.cost(trials)
+    costs = near.objective(trials)
     best = costs.argmin()
     if not costs[best] < cost:
         return logs, 0.0

@@ -21,11 +21,12 @@ from aquajax.calibration._filter import Belief, run_filter
 from aquajax.calibration._shooting import shoot
 from aquajax.calibration._system import Lanes, System
 from aquajax.solvers._devices import on_each_device, usable_devices
+from aquajax.solvers._kernels import as_one_kernel
 
 _LEAST_ROWS = 16
 _GROUPS = 8
 # The older code generator compiles these small loops twice as fast, and their operations are too
-# short to be worth handing to other threads.
+# short to be worth handing to other threads. A fit gets these with or without `setup()`.
 _CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_multi_thread_eigen": False,
@@ -88,7 +89,7 @@ def block_program(
     quantities = len(skeleton.laws)
     cuts = np.cumsum([unknowns, noises, rows, rows * quantities, rows])
 
-    @jax.jit
+    @as_one_kernel
     def group(arrays: System, packed: Array) -> Prediction:
         values, noise, time, seen, weight, effort = jnp.split(packed, cuts)
         rest = (noise, time, seen.reshape(rows, quantities, -1), weight, *effort)

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, final
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, final
 
 import numpy as np
 
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _ROUNDS = 60
+# A smooth profile's end is found in a few steps. One that takes more than this is rough or jumps.
+_CLOSING_STEPS = 6
 _PRECISION = 1e-4
 # An end is open if the data still allow a value e^14, about a million, times farther or nearer.
 _FAR = 14.0
@@ -33,6 +35,7 @@ class Curve:
     threshold: float
     lower: float
     upper: float
+    _gain: float
 
 
 @final
@@ -44,6 +47,10 @@ class Profiles(Result):
     curves: Mapping[str, Curve]
     level: float
 
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return better_fit(self.curves.values())
+
     def summary(self) -> str:
         unbounded = [n for n, e in self.parameters.items() if not np.isfinite(e.upper - e.lower)]
         ends = f" Open at an end: {', '.join(unbounded)}." if unbounded else ""
@@ -51,6 +58,16 @@ class Profiles(Result):
 
     def to_dataframe(self) -> pd.DataFrame:
         return estimates_frame(self.parameters)
+
+
+def better_fit(curves: Iterable[Curve]) -> tuple[str, ...]:
+    """A warning, if the profiles came upon a point that fits clearly better than the estimates."""
+    gain = max((curve._gain for curve in curves), default=0)
+    warning = (
+        f"Profiling found values whose log likelihood is higher by {gain:.2g}, so these estimates "
+        "are not the best fit. Try more starts, or free fewer parameters."
+    )
+    return (warning,) if gain > 0.5 else ()
 
 
 def estimates_frame(estimates: Mapping[str, Estimate]) -> pd.DataFrame:
@@ -70,6 +87,7 @@ def profile_curves(optimum: Optimum, unknowns: Sequence[int], level: float) -> l
     problem, spread = optimum.problem, unknown_spread(optimum)
     logs, layout = optimum.logs[None], problem.layout
     best = descend(problem, optimum.x[None], logs, tolerance=0, iterations=0)
+    gains = [0.0]
     thresholds, reach = spread.quantile(level), layout.each.reach(optimum.x)
     walks = [
         _Walk(
@@ -78,21 +96,36 @@ def profile_curves(optimum: Optimum, unknowns: Sequence[int], level: float) -> l
         for j in unknowns
         for side in (-1, 1)
     ]
+
+    def refit(x: np.ndarray, held: np.ndarray, cautious: bool = False) -> tuple[Any, Any]:
+        x = np.clip(x, layout.least, layout.most)
+        found = descend(
+            problem, x, logs, tolerance=1e-5, iterations=32, held=held, cautious=cautious
+        )
+        gains.append((best.cost - found.cost).max())
+        # A cost that rises only because another unknown has run out of range ends no interval.
+        blocked = found.pressure > 0.1 + 3 * best.pressure
+        return found.x, np.where(
+            blocked, np.inf, np.sqrt(2 * np.maximum(found.cost - best.cost, 0))
+        )
+
     for _ in range(_ROUNDS):
         going = [walk for walk in walks if walk.end is None]
         if not going:
             break
         held = np.arange(layout.size) == np.array([walk.index for walk in going])[:, None]
-        x = np.clip([walk.proposal() for walk in going], layout.least, layout.most)
-        found = descend(problem, x, logs, tolerance=1e-6, iterations=50, held=held)
-        # A cost that rises only because another unknown has run out of range ends no interval.
-        blocked = found.pressure > 0.1 + 3 * best.pressure
-        statistics = np.sqrt(2 * np.maximum(found.cost - best.cost, 0))
-        for walk, point, statistic in zip(
-            going, found.x, np.where(blocked, np.inf, statistics), strict=True
-        ):
+        x, statistics = refit(np.array([walk.proposal() for walk in going]), held)
+        # A poor refit would end the interval too soon, so it is tried again from the last good one.
+        doubtful = statistics > 1.1 * np.array([walk.threshold for walk in going])
+        if doubtful.any():
+            last = np.where(held, x, [walk.inside[-1][0] for walk in going])
+            again, second = refit(last[doubtful], held[doubtful], cautious=True)
+            x[doubtful] = np.where((second < statistics[doubtful])[:, None], again, x[doubtful])
+            statistics[doubtful] = np.minimum(second, statistics[doubtful])
+        for walk, point, statistic in zip(going, x, statistics, strict=True):
             walk.record(point, statistic)
-    return [_curve(optimum, down, up) for down, up in zip(walks[::2], walks[1::2], strict=True)]
+    pairs = zip(walks[::2], walks[1::2], strict=True)
+    return [_curve(optimum, down, up, max(gains)) for down, up in pairs]
 
 
 @final
@@ -104,8 +137,8 @@ class _Walk:
         self.index, self.side, self.threshold, self.step = index, side, threshold, step
         self.inside: list[tuple[np.ndarray, float]] = [(optimum.x, 0.0)]
         self.outside: list[tuple[np.ndarray, float]] = []
-        self.refusals = 0
-        self.linear = layout.each.linear[index]
+        self.refusals = self.closing = self.returns = 0
+        self.linear, self.reach = layout.each.linear[index], layout.each.reach
         far = np.exp(_FAR) * max(abs(origin), 1) if self.linear else _FAR
         limit = side * (layout.most if side > 0 else layout.least)[index] - 3
         self.farthest = min(max(side * origin, side * layout.centre[index]) + far, limit)
@@ -122,7 +155,12 @@ class _Walk:
         if len(self.inside) == 1:
             return x + self.side * self.step * (np.arange(x.size) == self.index)
         last = x - self.inside[-2][0]
-        return x + last * self.step / abs(last[self.index])
+        ahead = last * self.step / abs(last[self.index])
+        # The other unknowns carry on as they were going, unless they were leaping.
+        steady = np.abs(ahead / self.reach(x)).max() <= max(
+            3, 2 * self.step / self.reach(x)[self.index]
+        )
+        return x + (ahead if steady else ahead * (np.arange(x.size) == self.index))
 
     def record(self, x: np.ndarray, statistic: float) -> None:
         previous, below = self.inside[-1]
@@ -130,9 +168,19 @@ class _Walk:
             self.step, self.refusals = self.step / 4, self.refusals + 1
             self.end = self.crossing() if self.outside or self.refusals > 3 else None
             return
+        self.closing += bool(self.outside)
         (self.inside if statistic < self.threshold else self.outside).append((x, statistic))
         if abs(statistic / self.threshold - 1) < _PRECISION:
             self.end = x[self.index]
+        elif self.closing == _CLOSING_STEPS:
+            if self.inside[-1][1] > 0.97 * self.threshold:
+                self.end = self.crossing()
+                return
+            # The point beyond may lie in another valley. Approach it again, from close by.
+            self.step = 1.5 * abs(self.outside[-1][0][self.index] - self.inside[-1][0][self.index])
+            self.outside, self.closing, self.returns = [], 0, self.returns + 1
+            self.end = self.side * np.inf if self.returns > 3 else None
+            return
         elif not self.outside and self.side * x[self.index] >= self.farthest:
             self.end = self.side * np.inf
         rise = max(statistic - below, 1e-9) / self.threshold
@@ -149,10 +197,10 @@ class _Walk:
         return float(np.interp(self.threshold, [below, above], [x[self.index], beyond[self.index]]))
 
 
-def _curve(optimum: Optimum, down: _Walk, up: _Walk) -> Curve:
+def _curve(optimum: Optimum, down: _Walk, up: _Walk, gain: float) -> Curve:
     transform = optimum.problem.layout.each[down.index]
     points = down.inside[1:] + down.outside + up.inside + up.outside
     u, statistic = np.transpose(sorted((x[down.index], value) for x, value in points))
     ends = np.array([down.crossing(), up.crossing()])
     lower, upper = np.where(np.isinf(ends), ends, transform.decode(ends)).tolist()
-    return Curve(transform.decode(u), statistic, float(down.threshold), lower, upper)
+    return Curve(transform.decode(u), statistic, float(down.threshold), lower, upper, gain)

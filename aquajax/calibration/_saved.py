@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Mapping
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from aquajax.calibration._problem import Problem
 from aquajax.calibration._saved_model import describe_model, rebuild_model
 from aquajax.calibration._search import Starts
 from aquajax.calibration._setup import build_problem
+from aquajax.calibration._wald import Estimate
 from aquajax.core._model import Model
 from aquajax.data._records import Records
 
@@ -35,7 +37,7 @@ _RECORD_LABELS = (
 
 
 def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
-    write_atomically({Path(path): fit_as_json(fit)}, inputs=fit.records.inputs)
+    write_atomically({Path(path): fit_as_json(fit)}, inputs=fit.records._inputs)
 
 
 def fit_as_json(fit: Fit) -> str:
@@ -93,6 +95,9 @@ def load_fit(
             tuple(Candidate(**candidate) for candidate in candidates),
             tuple(ranking["warnings"]),
         )
+        # What was reported then is reported now, whatever a later release would compute.
+        estimates = {name: _estimate(**found) for name, found in saved["parameters"].items()}
+        vars(fit).update(parameters=MappingProxyType(estimates), warnings=tuple(saved["warnings"]))
         slack = (
             1e-4 * saved["rss"]
             + 1e-12 * (problem.data.sizes(problem.system.laws) ** 2).sum() * fit.n
@@ -205,5 +210,9 @@ def _rebuild_records(saved: Mapping[str, Any]) -> Records:
     )
 
 
-def _number(value: float | None) -> float:
-    return math.inf if value is None else value
+def _estimate(estimate: float, stderr: Any, lower: Any, upper: Any, **labels: str) -> Estimate:
+    return Estimate(estimate, _number(stderr), _number(lower, -math.inf), _number(upper), **labels)
+
+
+def _number(value: float | None, missing: float = math.inf) -> float:
+    return missing if value is None else value

@@ -42,6 +42,14 @@ class Scales:
         self.free = np.array([not scale.fixed for scale in scales])
         self.priors = PriorTable([scale.prior for scale in scales])
 
+    def lean(self, logs: np.ndarray) -> np.ndarray:
+        """What to add to `penalty` so that its minimum is the mode of each spread's square root.
+
+        The mode of the logarithm is too large by a whole pond's worth of variance, which Student's
+        t then allows for a second time. The mode of the spread itself can be zero.
+        """
+        return (self.free * self.spreads * logs).sum(axis=-1) / 2
+
     def penalty(self, logs: Any, xp: Any = np) -> Any:
         """Minus the log prior density of the logarithms (..., scale), up to a constant."""
         moved = logs - self.centre

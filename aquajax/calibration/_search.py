@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, final
+from typing import Any, NamedTuple, final
 
 import jax
 import numpy as np
 
 from aquajax._errors import InputError, SolveError, unknown
 from aquajax.calibration._descent import Descent, descend
+from aquajax.calibration._optimum import rough_scales
 from aquajax.calibration._predictor import Effort
 from aquajax.calibration._problem import Problem
 from aquajax.core._checks import count, finite
@@ -41,10 +42,18 @@ def generator(key: Any) -> np.random.Generator:
         raise InputError("key must be one jax.random.key(seed), outside jit and vmap.") from None
 
 
+class Found(NamedTuple):
+    """The best point, the logarithms of the scales under which it was found, and the tally."""
+
+    x: np.ndarray
+    logs: np.ndarray
+    starts: Starts
+
+
 def search(
     problem: Problem, starts: Any, random: np.random.Generator, optimiser: Any, steps: int | None
-) -> tuple[np.ndarray, Starts]:
-    """The best point reached from any start, with the scales held at their first guesses."""
+) -> Found:
+    """The best point reached from any start, with rough scales that all the starts share."""
     x = (
         _given(problem, starts)
         if isinstance(starts, Mapping)
@@ -53,7 +62,9 @@ def search(
     jumps = np.size(problem.system.model.jump_times())
     for budget in (1000 + 2 * jumps, 20_000):
         effort = Effort(rtol=1e-6, steps=budget)
-        ends = _descend_all(problem, _eased(problem, x, effort), effort, optimiser, steps)
+        ease = _filtered if problem.system.filtered else _eased
+        eased, logs = ease(problem, x, effort)
+        ends = _descend_all(problem, eased, logs, effort, optimiser, steps)
         if np.isfinite(ends.cost).any():
             break
     else:
@@ -64,48 +75,70 @@ def search(
         )
     best = ends.cost.argmin()
     # The first guess of the errors may be far too small, which magnifies every difference.
-    logs = problem.scales.centre[None]
     misfit = problem.misfit(problem.predict(ends.x[[best]], logs, effort).values, logs).residuals
     tolerance = _AGREEMENT * max((misfit**2).sum() / problem.data.n, 1)
     agreed = ends.cost <= ends.cost[best] + tolerance
-    return ends.x[best], Starts(len(x), int(agreed.sum()), int(np.isinf(ends.cost).sum()))
+    tally = Starts(len(x), int(agreed.sum()), int(np.isinf(ends.cost).sum()))
+    return Found(ends.x[best], logs[0], tally)
 
 
 def _descend_all(
-    problem: Problem, x: np.ndarray, effort: Effort, optimiser: Any, steps: int | None
+    problem: Problem,
+    x: np.ndarray,
+    logs: np.ndarray,
+    effort: Effort,
+    optimiser: Any,
+    steps: int | None,
 ) -> Descent:
-    logs = problem.scales.centre[None]
     if optimiser is not None:
         from aquajax.calibration._optimisers import run_optimiser
 
-        x, steps = run_optimiser(problem, x, effort, optimiser, steps), 0
+        x, steps = run_optimiser(problem, x, logs[0], effort, optimiser, steps), 0
     iterations = 100 if steps is None else steps
     return descend(
         problem, x, logs, tolerance=1e-4, iterations=iterations, effort=effort, cautious=True
     )
 
 
-def _eased(problem: Problem, x: np.ndarray, effort: Effort) -> np.ndarray:
+def _filtered(problem: Problem, x: np.ndarray, effort: Effort) -> tuple[np.ndarray, np.ndarray]:
+    """Move the starts downhill under ample noise, and then take the scales from the best of them.
+
+    With little noise a filter hardly heeds the observations, and errors of phase build up. So the
+    noise starts as large as one error between each two observations.
+    """
+    scales = problem.scales
+    logs = scales.centre + scales.noise * np.log(problem.data.time.shape[1]) / 2
+    logs = np.clip(logs, scales.least, scales.most)
+    for _ in range(2):
+        ends = _roughly(problem, x, logs[None], effort)
+        if np.isinf(ends.cost).all():
+            break
+        x, logs = ends.x, rough_scales(problem, ends.x[ends.cost.argmin()], logs)
+    return x, logs[None]
+
+
+def _eased(problem: Problem, x: np.ndarray, effort: Effort) -> tuple[np.ndarray, np.ndarray]:
     """Move most starts downhill on easier problems, in which an error of phase cannot build up.
 
     Where states are observed, each interval first restarts from the observations, and then is only
-    pulled towards them. Otherwise the run is fitted on a growing share of its length. A filter
-    restarts of itself, and a model that guesses from the data needs no help.
+    pulled towards them. Otherwise the run is fitted on a growing share of its length. A model
+    that guesses from the data needs no help.
     """
-    system, data = problem.system, problem.data
-    if system.filtered or hasattr(system.model, "fit_guess") or data.time.shape[1] < 8:
-        return x
+    system, data, logs = problem.system, problem.data, problem.scales.centre[None]
+    if hasattr(system.model, "fit_guess") or data.time.shape[1] < 8:
+        return x, logs
     if system.route is None and any(isinstance(seen, int) for seen in system.observers):
         stages = [(problem, dataclasses.replace(effort, pull=pull)) for pull in (1.0, 0.3)]
     else:
         stages = [(_until(problem, share), effort) for share in (0.15, 0.3, 0.55)]
     x, eased = x.copy(), np.arange(len(x)) % 4 != 3
     for stage, how in stages:
-        logs = problem.scales.centre[None]
-        x[eased] = descend(
-            stage, x[eased], logs, tolerance=0.05, iterations=12, effort=how, cautious=True
-        ).x
-    return x
+        x[eased] = _roughly(stage, x[eased], logs, how).x
+    return x, logs
+
+
+def _roughly(problem: Problem, x: np.ndarray, logs: np.ndarray, effort: Effort) -> Descent:
+    return descend(problem, x, logs, tolerance=0.05, iterations=12, effort=effort, cautious=True)
 
 
 def _until(problem: Problem, share: float) -> Problem:
@@ -117,7 +150,8 @@ def _until(problem: Problem, share: float) -> Problem:
 
 
 def _scattered(problem: Problem, starts: Any, random: np.random.Generator) -> np.ndarray:
-    """The first guess, then points around it: a factor of about 2 off, or anywhere in bounds."""
+    """The first guess, then points a factor of about 2 off it. In every other one, a parameter
+    with two bounds lies anywhere between them."""
     layout = problem.layout
     if starts is None:
         cheap = hasattr(problem.system.model, "fit_guess") or problem.system.route is not None
@@ -130,7 +164,8 @@ def _scattered(problem: Problem, starts: Any, random: np.random.Generator) -> np
     u = np.where(
         transform.linear & (centre != 0) & (roles != "network"), centre * np.exp(z), centre + z
     )
-    u = np.where(transform.logit, random.logistic(size=z.shape), u)
+    anywhere = transform.logit & (np.arange(size) % 2 == 1)[:, None]
+    u = np.where(anywhere, random.logistic(size=z.shape), u)
     u[0] = centre
     return _spread_out(problem, u)
 

@@ -44,7 +44,7 @@ def build_problem(options: Options, records: Records) -> Problem:
     ignored = [name for name in records.values if name not in matched]
     records = _usable(records.select(list(matched)))
     observers, laws = tuple(matched.values()), error_laws(options, matched)
-    records.require_positive([name for name, law in zip(matched, laws, strict=True) if law.log])
+    records._require_positive([name for name, law in zip(matched, laws, strict=True) if law.log])
     data = Observations.of(records, laws, options.weighted)
     start_time = _start_time(options, data)
     check_coverage(model, np.array([start_time, data.time.max()]))

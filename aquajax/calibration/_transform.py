@@ -21,6 +21,7 @@ class Transform:
         floored, capped = np.isfinite(low), np.isfinite(high)
         self.linear, self.logit = ~floored & ~capped, floored & capped
         self.logarithmic = (low == 0) & ~capped
+        self.offset = (floored & (low != 0)) | (capped & (high != 0))
         self._sign = np.where(floored, 1.0, -1.0)
         self._edge = np.where(floored, low, np.where(capped, high, 0))
         self._width = np.where(self.logit, np.where(capped, high, 0) - self._edge, 1)
@@ -54,6 +55,15 @@ class Transform:
     def reach(self, u: np.ndarray) -> np.ndarray:
         """A change of each coordinate that changes its value by about its own size."""
         return np.where(self.linear, np.maximum(np.abs(u), 1), 1)
+
+    def straight(self, u: np.ndarray, step: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
+        """Where `step` leads if it is taken in the values, for those near a bound other than 0."""
+        values = self.decode(u)
+        below, above = values - self.low, self.high - values
+        change = np.clip(self.slope(u) * step, -0.95 * below, 0.95 * above)
+        near = np.minimum(below, above) < 0.9 * np.abs(values)
+        moved = self.encode(values + change)
+        return np.where(self.offset & near & np.isfinite(moved), moved, otherwise)
 
     def _odds(self, u: Any, xp: Any) -> Any:
         return xp.exp(xp.clip(xp.where(self.linear, 0, self._sign * u), -300, 300))

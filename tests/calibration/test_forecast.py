@@ -44,8 +44,14 @@ def test_growth_noise_is_told_from_weighing_error(sigma, error):
     records = ponds_of(wandering(60, sigma, error, seed=1))
     fit = aj.fit(aj.Stochastic(EXPONENTIAL, 0.5), records, pooling="shared")
     assert fit.converged
+    # The standard errors of the two scales, from the exact Fisher information of a normal law.
+    covariance, walk = law(fit, DAYS)[1], np.minimum.outer(DAYS, DAYS)
+    changes = 2 * fit["sigma"].estimate * walk, 2 * fit["error"].estimate * np.eye(DAYS.size)
+    slopes = np.linalg.solve(covariance, np.array(changes))
+    exact = np.sqrt(np.diag(np.linalg.inv(30 * np.einsum("aij,bji->ab", slopes, slopes))))
+    assert [fit["sigma"].stderr, fit["error"].stderr] == approx(exact, rel=0.15)
     for name, truth in {"sigma": sigma, "error": error, "k": 0.03}.items():
-        assert abs(fit[name].estimate - truth) < 3 * fit[name].stderr < truth
+        assert abs(fit[name].estimate - truth) < 3 * fit[name].stderr
 
 
 def test_the_band_is_the_conditional_law_given_the_ponds_weighings(noisy_fit):
@@ -81,6 +87,7 @@ def test_market_sizes_that_are_past_or_out_of_reach(partial):
     options = {"ponds": "7", "paths": 200}
     (day,) = aj.forecast(partial, [200], market=300, **options).market_days
     assert day.already and day.day == 182
+    assert warns(aj.forecast(partial, [200], market=0.8, **options), "the same unit")
     far = aj.forecast(partial, [400], market=50_000, **options)
     assert np.isinf(far.market_days[0].day) and far.market_days[0].probability < 0.05
     assert warns(far, "may not be reached") and warns(far, "extrapolates 120 %")

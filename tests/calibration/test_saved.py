@@ -11,7 +11,7 @@ import aquajax as aj
 from aquajax._json import plain_data
 from aquajax.calibration._saved import _signed
 from aquajax.calibration._saved_model import describe_model, rebuild_model
-from tests.calibration.cases import Line, estimates
+from tests.calibration.cases import Line, estimates, noisy, weighings
 
 VERSION_1 = Path(__file__).with_name("fit_version_1.json")
 
@@ -19,9 +19,13 @@ VERSION_1 = Path(__file__).with_name("fit_version_1.json")
 def test_a_version_1_file_still_loads():
     fit, saved = aj.load_fit(VERSION_1), json.loads(VERSION_1.read_text())
     assert saved["version"] == 1 and fit.ponds == aj.nsukka().ponds
+    assert list(fit.warnings) == saved["warnings"]
     for name, stored in saved["parameters"].items():
-        for field in ("estimate", "stderr", "lower", "upper"):
-            assert getattr(fit[name], field) == approx(stored[field], rel=1e-3)
+        assert vars(fit[name]) == stored
+        again = fit.wald()[name]
+        assert (again.estimate, again.stderr) == approx(
+            (stored["estimate"], stored["stderr"]), 1e-3
+        )
     assert len(aj.forecast(fit, [200], paths=200).bands) == 8
 
 
@@ -32,6 +36,14 @@ def test_a_loaded_fit_is_the_same_fit(partial, tmp_path):
     assert estimates(loaded) == approx(estimates(partial), rel=1e-12)
     assert (loaded.warnings, loaded.summary()) == (partial.warnings, partial.summary())
     assert loaded.draws(9, key=0, pond="3").k == approx(partial.draws(9, key=0, pond="3").k, 1e-4)
+
+
+def test_open_ends_survive_saving(tmp_path):
+    days = np.arange(0.0, 60, 7)
+    fit = aj.fit("logistic", weighings(days, noisy(3 * np.exp(0.04 * days), 0.05)))
+    fit.save(tmp_path / "fit.json")
+    assert fit["Winf"].upper == np.inf
+    assert aj.load_fit(tmp_path / "fit.json").parameters == fit.parameters
 
 
 def test_a_users_model_must_be_named_and_unchanged(tmp_path):

@@ -1,5 +1,7 @@
 """Estimates and intervals against closed forms."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -147,6 +149,39 @@ def test_profile_ends_are_where_a_refit_reaches_the_threshold(pooled):
     for end in (found.lower, found.upper):
         held = aj.fit("bertalanffy", pooled.records, pooling="shared", fixed={"Winf": end})
         assert (held.rss / pooled.rss - 1) * 50 == approx(limit, rel=1e-3)
+
+
+def test_a_profile_lets_a_parameter_leave_the_bound_that_it_lies_on():
+    class Turnover(aj.Model):
+        states, nonnegative = ("x",), False
+        births: float = aj.param(10.0, bounds=(0, 20))
+        deaths: float = 9.0
+
+        def rates(self, t, state):
+            return (self.births - self.deaths + 0.002 * self.births * t,)
+
+    design, seen = np.c_[T + 0.001 * T**2, -T], 2 * T + 0.03 * T**2
+    fit = aj.fit(Turnover(), aj.Records.from_arrays(T, seen), y0=[0.0], fixed={"error": 0.5})
+    assert warns(fit, "births is at its bound")
+
+    def cost(deaths):
+        rest = seen - design[:, 1] * deaths
+        return optimize.lsq_linear(design[:, :1] / 0.5, rest / 0.5, (0, 20)).cost
+
+    best = fit["deaths"].estimate
+    lower = optimize.brentq(lambda deaths: cost(deaths) - cost(best) - 1.96**2 / 2, 0, best)
+    assert best - lower > 3
+    assert fit["deaths"].lower == approx(lower, abs=0.05)
+    # Without the bound, births would be 30 with this standard error.
+    sd = 0.5 * np.sqrt(np.linalg.inv(design.T @ design)[0, 0])
+    drawn = np.quantile(fit.draws(4000, key=0).births, 0.05)
+    assert drawn == approx(30 - 1.645 * sd, abs=1.5)
+
+
+def test_a_profile_that_finds_a_better_fit_says_so(line):
+    wrong = dataclasses.replace(line._optimum, x=line._optimum.x * [1, 1.05])
+    assert "not the best fit" in dataclasses.replace(line, _optimum=wrong).profile().warnings[0]
+    assert line.profile().warnings == ()
 
 
 def test_draws_are_a_model_for_vmap_and_ensemble(partial):
