@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 MAX_CELLS = 40_000
-NONE_STABLE, NONE_FOUND = "no stable equilibrium", "no equilibrium found"
+NONE_STABLE, NONE_FOUND, NEUTRAL = "no stable equilibrium", "no equilibrium found", "neutral"
 
 
 @final
@@ -45,8 +45,9 @@ class StabilityMap(Result):
     """Arrays over a grid: entry `[i, j]` holds at `values[0][i]` and `values[1][j]`.
 
     `stable` counts the stable equilibria, so 0 means lasting change and 2 or more a choice of
-    outcomes. `regime` says which species are present in them. `growth` is the largest real part
-    of an eigenvalue at the most stable equilibrium; for a fractional model, Matignon's margin.
+    outcomes. `regime` says which species are present in them, or is "neutral" exactly on a
+    threshold. `growth` is the largest real part of an eigenvalue at the most stable equilibrium;
+    for a fractional model, Matignon's margin.
     """
 
     parameters: tuple[str, str]
@@ -154,14 +155,15 @@ def _judged(
     jacobians, orders = np.where(finite[:, None, None], tables[:, :-1], 0.0), tables[:, -1]
     eigenvalues = np.linalg.eigvals(jacobians) + 0j
     stable = _stability.is_stable(jacobians, orders, eigenvalues, labels.mixed_orders)
-    growth = _stability.margins(eigenvalues, orders[:, :1]).max(axis=1)
-    growth = np.where(finite & (not labels.mixed_orders), growth, np.nan)
+    margins = _stability.margins(eigenvalues, orders[:, :1])
+    growth = np.where(finite & (not labels.mixed_orders), margins.max(axis=1), np.nan)
+    neutral = ~np.isnan(growth) & (margins <= _stability.rounding(eigenvalues)).all(axis=1)
     cuts = np.cumsum(sizes)[:-1]
-    for states, flags, rates in zip(
-        found, np.split(stable, cuts), np.split(growth, cuts), strict=True
-    ):
+    parts = (np.split(array, cuts) for array in (stable, neutral, growth))
+    for states, flags, undecided, rates in zip(found, *parts, strict=True):
         names = sorted(labels.presence(state) for state in states[flags])
-        regime = " or ".join(names) or (NONE_STABLE if len(states) else NONE_FOUND)
+        lacking = NEUTRAL if undecided.any() else NONE_STABLE if len(states) else NONE_FOUND
+        regime = " or ".join(names) or lacking
         judged.append((len(names), regime, float(np.fmin.reduce(rates, initial=np.nan))))
     return judged
 

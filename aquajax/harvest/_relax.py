@@ -12,7 +12,7 @@ from aquajax.analysis._system import System
 from aquajax.core._model import nonnegative_mask
 
 _TRACE = 1e-20
-_ITERATIONS = 120
+_HASTY, _ITERATIONS = 40, 200
 
 
 def relax(system: System, values: Array, start: Array, sizes: Array) -> Root:
@@ -46,6 +46,9 @@ def relax(system: System, values: Array, start: Array, sizes: Array) -> Root:
         balanced = lanes.every(gone | (jnp.abs(growth) <= 1e-13 * speed + 1e-15 * usual))
         rough = lanes.largest(jnp.where(jnp.abs(x) > 1e-3 * sizes, change, 0)) > 1
         pace = pace * jnp.where(rough, 1.5, 0.25)
+        # Long steps can bounce for ever, so a search that lasts keeps closer to the flow.
+        fastest = lanes.largest(jnp.where(gone | (jnp.abs(x) < 1e-6 * sizes), 0, jnp.abs(growth)))
+        pace = jnp.where(count < _HASTY, pace, jnp.maximum(pace, 0.1 * fastest))
         failed = ~lanes.every(jnp.isfinite(moved))
         moved = jnp.where(done | balanced & failed, x, moved)
         return moved, pace, usual, done | balanced | failed, count + 1

@@ -95,6 +95,11 @@ class SteadyHarvest(Searched, eqx.Module):
             else:
                 change = "collapses the stock, or changes which species persist"
             yield f"This harvest is on the edge of stability: the least change {change}."
+            if self._goal == "golden_rule":
+                yield (
+                    "The best schedule may rest beyond that edge, at a stock that no constant "
+                    "effort holds. See optimal_effort."
+                )
 
     def summary(self) -> str:
         if not bool(self.ok):

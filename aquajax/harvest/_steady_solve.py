@@ -81,7 +81,7 @@ def _status(problem: SteadyProblem, home: Home, choice: Choice, best: Optimum) -
     )
     valid &= (problem.discount >= 0) & jnp.all(jnp.isfinite(problem.shifts))
     endless = jnp.any(jnp.isinf(problem.high) & (choice.place > 0.97))
-    catch = jnp.sum(problem.catches(best.state, best.settings))
+    catch = jnp.sum(problem.catches(choice.states[0], choice.settings))
     barren = (problem.goal == Goal.msy) & ~(catch > 0)
     # Open access does not stop at the edge of stability, but goes over it.
     overrun = (problem.goal == Goal.open_access) & ~best.smooth & (problem.fishery.cost[0] > 0)

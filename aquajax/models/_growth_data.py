@@ -38,10 +38,10 @@ def growth_warnings(
             "The data show no growth: the values do not clearly rise with time, so a growth curve "
             "says little about them. Check the time and value columns."
         )
-    elif final is not None and size.max() < 0.6 * final:
+    elif final is not None and size.max() < 0.75 * final:
         share = 100 * size.max() / final
         yield (
-            f"The data cannot fix the final size {name} well: the fish are still growing fast, and "
+            f"The data cannot fix the final size {name} well: the fish are still growing, and "
             f"the largest value is {'under 1' if share < 1 else f'only {share:.0f}'} % of it. It "
             "is an extrapolation that depends on the choice of curve."
         )

@@ -82,6 +82,9 @@ def _cycle(cycle: Cycle, ax: Axes | None = None) -> Axes:
     ax, labels = style.axes(ax), cycle._labels
     for i in range(labels.own):
         ax.plot(cycle.ts, cycle.ys[:, i], color=style.colour(i), label=state_label(labels, i))
+    peaks = cycle.maximum[: labels.own]
+    if cycle.minimum[: labels.own].min() > 0 and peaks.max() > 100 * peaks.min():
+        ax.set_yscale("log")
     return style.finish(ax, style.time_label(labels.time_unit), "state")
 
 

@@ -45,7 +45,10 @@ def _yield_curve(curve: YieldCurve, ax: Axes | None = None, *, show: str = "catc
     if show not in shown:
         raise unknown("quantity", show, shown)
     ax, values = style.axes(ax), shown[show]
-    ax.plot(curve.effort, np.where(curve.stable, values, np.nan), color=style.BLUE, label="stable")
+    # No line joins the two sides of a collapse, since no equilibrium lies between them.
+    fell = (curve.catch[1:] == 0) & (curve.catch[:-1] > 0.5 * np.nanmax(curve.catch, initial=0))
+    lasting = curve.stable & ~np.append(False, fell)
+    ax.plot(curve.effort, np.where(lasting, values, np.nan), color=style.BLUE, label="stable")
     if np.any(~curve.stable & (curve.catch > 0)):
         unstable = np.where(curve.stable, np.nan, values)
         ax.plot(curve.effort, unstable, ":", color=style.RED, label="unstable: not sustainable")

@@ -125,3 +125,9 @@ def test_command_prints_and_draws(cli, tmp_path):
     assert {"diagram.png", "points.csv", "thresholds.html"} <= {p.name for p in tmp_path.iterdir()}
     for text in ("b", "b=1", "b=3:1", "c=1:3", "b=1:nan"):
         assert cli(*command, text).code == 2
+
+
+def test_a_point_of_the_map_on_a_threshold_is_not_called_unstable():
+    found = aj.stability_map(zoo.Rosenzweig(), {"K": [0.4, 0.5, 1.0, 2.0], "h": [0.5, 0.6]})
+    expected = ["without y", "neutral", "all present", "no stable equilibrium"]
+    assert found.regime[:, 0].tolist() == expected
