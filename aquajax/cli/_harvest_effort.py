@@ -101,13 +101,15 @@ def _panels(title: str, plan: Any, names: list[str]) -> Picture:
 
 def _schedule_report(plan: aj.Plan) -> Report:
     fields = "value error violation converged iterations ts effort catch states ys"
+    decision, *method = plan.summary().splitlines()
     return Report(
         name="harvest",
         title="The best harvest",
         answer=[
-            plan.summary(),
+            decision,
             "The model is taken as known; for standard errors, add --sigma or give a fit.",
         ],
+        method=method,
         json={"schedule": {name: getattr(plan, name) for name in fields.split()}},
         warnings=plan.warnings,
         pictures=[_panels("The best schedule", plan, [*plan.names, *plan.states[:3]])],

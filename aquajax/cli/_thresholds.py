@@ -40,7 +40,6 @@ def command(
     name, interval = _range(vary)
 
     import aquajax as aj
-    from aquajax.analysis._sensitivity import strongest
     from aquajax.cli._loading import describe_model, load_model, model_inputs
     from aquajax.cli._progress import progress
     from aquajax.report._deliver import deliver
@@ -57,29 +56,41 @@ def command(
         slopes = [aj.sensitivity(point) if point.refined else None for point in diagram.points]
     branches, notes = _cycles(diagram) if cycles else ([], [])
 
-    present = diagram._labels.setting(name, diagram.present)
-    answer = [f"At present {present}. {resting.summary()}", diagram.summary().split("\n")[0]]
-    for point, slope in zip(diagram.points, slopes, strict=True):
-        if point.changes_stability:
-            moves = slope and (slope.to_dataframe()["elasticity"].abs() > 0).any()
-            more = f" It moves most with {strongest(slope)}." if slope and moves else ""
-            answer.append(point.summary() + more)
-    if not any(point.changes_stability for point in diagram.points):
-        answer.append("No equilibrium gains or loses its stability in this range.")
     notes += [*resting.warnings, *diagram.warnings, *(w for s in slopes if s for w in s.warnings)]
     report = Report(
         name="thresholds",
         title=f"Thresholds of {model} in {name}",
-        answer=[*answer, *(branch.summary() for branch in branches)],
+        answer=[*_answer(resting, diagram, slopes), *(branch.summary() for branch in branches)],
         json={"model": model, "parameters": system.parameters}
         | _as_json(resting, diagram, slopes, branches),
         warnings=list(dict.fromkeys(notes)),
         pictures=_pictures(diagram, slopes, branches),
         tables=_tables(resting, diagram, slopes, branches),
+        method=diagram.summary().splitlines()[:1],
         reading=describe_model(model, system),
         inputs=model_inputs(model),
     )
     deliver(report, out, json)
+
+
+def _answer(resting: aj.Equilibria, diagram: aj.Diagram, slopes: list) -> list[str]:
+    from aquajax.analysis._sensitivity import strongest
+    from aquajax.analysis._special import NAMES
+
+    labels, name, (low, high) = diagram._labels, diagram.parameter, diagram.interval
+    shown = [pair for pair in zip(diagram.points, slopes, strict=True) if pair[0].changes_stability]
+    places = "; ".join(f"{labels.setting(name, p.value, 6)} ({NAMES[p.kind]})" for p, _ in shown)
+    none = f"No equilibrium gains or loses its stability as {name} runs from {low:g} to {high:g}."
+    answer = [
+        f"Stability changes at {places}." if shown else none,
+        f"At present {labels.setting(name, diagram.present)}. {resting.summary()}",
+    ]
+    for point, slope in shown:
+        moves = slope and (slope.to_dataframe()["elasticity"].abs() > 0).any()
+        answer.append(
+            point.summary() + (f" It moves most with {strongest(slope)}." if moves else "")
+        )
+    return answer
 
 
 def _range(text: str) -> tuple[str, tuple[float, float]]:

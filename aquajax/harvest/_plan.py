@@ -125,13 +125,12 @@ class Plan(Searched, eqx.Module):
             missed = f" The nearest plan misses by {float(self.violation):.2%}."
             return self.message + (missed if self.violation > 1e-5 else "")
         span = f"{float(self.ts[-1]):g} {self.time_unit or 'time unit'}s"
-        return " ".join(
-            [
-                f"The best plan over {span} has a present value of {float(self.value):.7g}, with "
-                f"an integration error of at most about {float(f'{self.error:.2g}'):g}.",
-                *(self._course(j) for j in range(len(self.names))),
-                f"It converged in {int(self.iterations)} iterations.",
-            ]
+        courses = " ".join(self._course(j) for j in range(len(self.names)))
+        error = float(f"{self.error:.2g}")
+        return (
+            f"The best plan over {span} has a present value of {float(self.value):.7g}. {courses}\n"
+            f"The search converged in {int(self.iterations)} iterations, and the error of "
+            f"integration in that value is at most about {error:g}."
         )
 
     def _course(self, j: int) -> str:

@@ -245,15 +245,15 @@ def test_bad_requests_are_refused(call, words):
 
 def test_a_narrow_stable_range_far_from_the_unfished_state_is_found():
     """With so rich a prey, only the last quarter of a per cent of the viable efforts is stable."""
-    model = zoo.Rosenzweig(K=4e8, h=3e5, e=1.0, m=0.4)
-    best = aj.msy(model, effort="m", min_effort=0.4, catch=_landed)
+    model = zoo.Rosenzweig(K=4e8, h=3e5, e=1 / 3, m=0.4 / 3)
+    best = aj.msy(model, effort="m", min_effort=0.4 / 3, catch=_landed)
 
     def landed(x):
-        return (x / (3e5 + x) - 0.4) * (1 - x / 4e8) * (3e5 + x)
+        return (x / (3e5 + x) - 0.4) / 3 * (1 - x / 4e8) * (3e5 + x)
 
     exact = minimize_scalar(lambda x: -landed(x), bounds=(1.9985e8, 4e8))
     assert best.catch == pytest.approx(-exact.fun, rel=1e-9) and best.warnings == ()
 
 
 def _landed(model, t, state):
-    return (model.m - 0.4) * state[1]
+    return (model.m - 0.4 / 3) * state[1]
