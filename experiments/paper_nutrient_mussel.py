@@ -75,7 +75,8 @@ paths = jax.vmap(lambda y0: aj.simulate(m, y0, ts))(starts)
 late, bound = float(paths.ys[:, -1].sum(axis=-1).max()), m.phi + m.delta2 / m.eta + m.mu2 / m.rho2
 run.claim(
     f"Solutions are bounded, with x + p + y + z ≤ φ + δ2/η + μ2/ρ2 = {bound:g}.",
-    f"They are bounded, but the sum settles at {late:.4f}. A bound that holds in the long run is "
+    f"They are bounded, but the sum settles at {late:.4f}. As α1 ≤ α, β ≤ α2 and η ≤ ρ2, a bound "
+    "that holds in the long run is "
     f"φ/min(μ1, μ2, δ1, δ2) = {m.phi / min(m.mu1, m.mu2, m.delta1, m.delta2):g}.",
     late <= bound,
 )
