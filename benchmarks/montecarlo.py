@@ -113,33 +113,35 @@ def default_scheme():
 
     mine = {run: means(run) for run in runs}
     numba = {run: numba_mussels(0.25, run[1]) for run in runs[3:]}
-    # The longest step at which every bias is below the peer's largest by two standard errors.
-    chosen = next(
-        run for run in runs[:3] if np.all(abs(bias[run]) + 2 * error[run] <= worst[runs[-1]])
-    )
-    peer, spread = numba[runs[-1]], mine[chosen].value.std[-1]
-    shown = {run: np.array2string(1e4 * bias[run], precision=0) for run in (chosen, runs[-1])}
-    record(
-        "Means at sigma 0.25 by the default scheme, at no more bias",
-        peer.warm / mine[chosen].warm,
-        "times as fast as Numba's Euler-Maruyama at dt 0.05",
-        at_least=10,
-        ours=mine[chosen],
-        peer=peer,
-        accuracy=(
-            f"at dt {peers.END / chosen[1]:g} the biases are {shown[chosen]} against "
-            f"{shown[runs[-1]]}, ± {1e4 * error[chosen].max():.0f}, in units of 1e-4; "
-            f"standard errors are {np.max(spread / peer.value.std(axis=0)):.2f} times the peer's"
-        ),
-        work_precision={
-            label: [[timings[run].warm, worst[run]] for run in shared]
-            for label, timings, shared in (
-                ("aquajax, default scheme", mine, runs[:3]),
-                ("aquajax, Euler-Maruyama", mine, runs[3:]),
-                ("Numba, Euler-Maruyama", numba, runs[3:]),
-            )
-        },
-    )
+    peer, allowed = numba[runs[-1]], np.abs(bias[runs[-1]])
+    curves = {
+        label: [[timings[run].warm, worst[run]] for run in shared]
+        for label, timings, shared in (
+            ("aquajax, default scheme", mine, runs[:3]),
+            ("aquajax, Euler-Maruyama", mine, runs[3:]),
+            ("Numba, Euler-Maruyama", numba, runs[3:]),
+        )
+    }
+
+    def at_most(limit, work, **more):
+        """Record the longest step whose biases are below `limit` by two standard errors."""
+        run = next(run for run in runs[:3] if np.all(abs(bias[run]) + 2 * error[run] <= limit))
+        shown = [np.array2string(1e4 * bias[one], precision=0) for one in (run, runs[-1])]
+        spread = np.max(mine[run].value.std[-1] / peer.value.std(axis=0))
+        accuracy = (
+            f"at dt {peers.END / run[1]:g} the biases are {shown[0]} against {shown[1]}, ± "
+            f"{1e4 * error[run].max():.0f}, in units of 1e-4; standard errors are {spread:.2f} "
+            "times the peer's"
+        )
+        unit, ratio = (
+            "times as fast as Numba's Euler-Maruyama at dt 0.05",
+            peer.warm / mine[run].warm,
+        )
+        record(work, ratio, unit, ours=mine[run], peer=peer, accuracy=accuracy, **more)
+
+    work = "Means at sigma 0.25 by the default scheme, at no more bias"
+    at_most(allowed.max(), work, at_least=10, work_precision=curves)
+    at_most(allowed, "The same, at no more bias in any one state")
 
 
 def gradient(name, **options):

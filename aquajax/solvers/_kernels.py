@@ -30,17 +30,9 @@ _PLAIN = frozenset(
 )
 
 
-def stored(tree: Any, *, forward: bool = True, backward: bool = True) -> Any:
-    """`tree`, computed once and stored, and not fused into each of its users.
-
-    `forward` asks that for the values, and `backward` for their cotangents in a gradient.
-    """
-
-    def leaf(x: Any) -> Any:
-        traced = isinstance(x, jax.core.Tracer)
-        return _store.bind(x, forward=forward, backward=backward) if traced else x
-
-    return jax.tree.map(leaf, tree)
+def stored(tree: Any) -> Any:
+    """`tree`, computed once and stored, and not fused into each of its users."""
+    return jax.tree.map(lambda x: _store.bind(x) if isinstance(x, jax.core.Tracer) else x, tree)
 
 
 def as_one_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -77,10 +69,8 @@ def _lower_mark(context: Any, value: Any, *, whole: bool, result: bool) -> list[
     return [value]
 
 
-def _lower_store(context: Any, value: Any, *, forward: bool, backward: bool) -> list[Any]:
+def _lower_store(context: Any, value: Any) -> list[Any]:
     """Pass the value through a call that does nothing, and that XLA may not inline."""
-    if not forward:
-        return [value]
     (value,) = mlir.lower_fun(_unchanged, multiple_results=False)(context, value)
     if value.owner.operation.name == "func.call":
         _annotate(value.owner.operation, inlineable="false")
@@ -139,11 +129,7 @@ def _identity(
     return primitive
 
 
-_store = _identity(
-    "aquajax_store",
-    lambda forward, backward: {"forward": backward, "backward": forward},
-    _lower_store,
-)
+_store = _identity("aquajax_store", dict, _lower_store)
 _mark = _identity(
     "aquajax_mark",
     lambda whole, result: {"whole": whole, "result": not result},

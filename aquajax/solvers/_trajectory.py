@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from aquajax._errors import SolveError, unknown
 from aquajax._result import Result, labelled
+from aquajax._wording import with_unit
 from aquajax.core._checks import is_traced
 from aquajax.core._model import Model, state_units
 
@@ -126,8 +127,10 @@ class Trajectory(Result, eqx.Module):
             return f"Failed after t = {reached:g}. {self.message}"
         end, state = (self.stop_time, self.stop_state) if self.stopped else (ts[-1], self.ys[-1])
         values = zip(self.states, np.asarray(state), self.units, strict=True)
-        listing = ", ".join(f"{name} = {value:.6g} {unit}".strip() for name, value, unit in values)
-        when = f"t = {float(np.asarray(end)):.8g} {self.time_unit}".strip()
+        listing = ", ".join(
+            with_unit(f"{name} = {value:.6g}", unit) for name, value, unit in values
+        )
+        when = with_unit(f"t = {float(np.asarray(end)):.8g}", self.time_unit)
         if self.stopped:
             return f"The stop condition was met at {when}, with {listing}."
         never = "" if self.stop_time is None else " The stop condition was never met."

@@ -6,7 +6,6 @@ two neighbouring paths. They have float32 precision, whatever the precision of t
 7.4 standard deviations.
 """
 
-import functools
 import math
 from typing import Any
 
@@ -19,22 +18,10 @@ from jaxtyping import Array
 from aquajax._errors import InputError
 from aquajax.core._checks import is_traced
 from aquajax.solvers._kernels import stored
+from aquajax.solvers.montecarlo._polynomials import cosine, log2, sine
 
 _U32, _F32 = np.uint32, np.float32
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
-_ROOT_HALF = _F32(0.5**0.5).view(np.int32)
-
-
-def _fitted(function: Any, degree: int, low: float, high: float) -> np.ndarray:
-    series = np.polynomial.Chebyshev.interpolate(function, degree, (low, high))
-    return series.convert(kind=np.polynomial.Polynomial).coef.astype(_F32)
-
-
-# Polynomials, lowest power first: log2(1 + x) / x between sqrt(1/2) - 1 and sqrt(2) - 1, and in the
-# square of an angle of up to a quarter turn, its cosine and its sine over itself.
-_LOG2 = _fitted(lambda x: np.log1p(x) / x / math.log(2), 8, 0.5**0.5 - 1, 2**0.5 - 1)
-_COSINE = _fitted(lambda x: np.cos(x**0.5), 4, 0, math.pi**2 / 4)
-_SINE = _fitted(lambda x: np.sin(x**0.5) / x**0.5, 4, 0, math.pi**2 / 4)
 
 
 def key_words(key: Any) -> Any:
@@ -75,11 +62,10 @@ def box_muller(a: Array, b: Array) -> tuple[Array, Array]:
     """
     fine = _signed((b >> _U32(1)) & _U32(0xFF)) + _F32(0.5)
     uniform = _signed(a >> _U32(1)) * _F32(2**-31) + fine * _F32(2**-39)
-    radius = jnp.sqrt(_F32(-2 * math.log(2)) * _log2(uniform))
+    radius = jnp.sqrt(_F32(-2 * math.log(2)) * log2(uniform))
     radius = bitcast(bitcast(radius, _U32) ^ (b << _U32(31)), _F32)
     angle = _signed((b & _U32(0xFFFFFE00)) | _U32(0x100)) * _F32(math.pi * 2**-32)
-    square = angle * angle
-    return radius * _horner(_COSINE, square), radius * angle * _horner(_SINE, square)
+    return radius * cosine(angle), radius * sine(angle)
 
 
 def normals(words: Any, paths: Any, counters: Any, antithetic: bool = False) -> Array:
@@ -100,14 +86,16 @@ def block_normals(words: Any, paths: Array, counters: Array, antithetic: bool) -
         return normals(words, paths, counters, antithetic)
     sharing = 4 if antithetic else 2
     groups = paths[0] // _U32(sharing) + jnp.arange(len(paths) // sharing, dtype=_U32)
-    # XLA would run the generator once for each of two outputs, so they travel as one number.
-    pairs = stored(jax.lax.complex(*box_muller(*threefry(words, groups, counters[:, None]))))
+    # The bits and the transform are two loops: as one, its long chain of operations would keep
+    # the processor waiting.
+    bits = _together(*(bitcast(word, _F32) for word in threefry(words, groups, counters[:, None])))
+    pairs = _together(*box_muller(bitcast(bits.real, _U32), bitcast(bits.imag, _U32)))
     dealt = jnp.where(
         np.arange(sharing) < sharing // 2, pairs.real[..., None], pairs.imag[..., None]
     )
-    return stored(dealt * np.array([1, -1, 1, -1], _F32) if antithetic else dealt).reshape(
-        len(counters), -1
-    )
+    dealt = stored(dealt * np.array([1, -1, 1, -1], _F32) if antithetic else dealt)
+    # A reshape that is fused into its users makes them load the numbers one by one.
+    return stored(dealt.reshape(len(counters), -1))
 
 
 def uniforms(words: Any, paths: Array, counter: int) -> Array:
@@ -116,17 +104,11 @@ def uniforms(words: Any, paths: Array, counter: int) -> Array:
     return (_signed(word >> _U32(9)) + _F32(0.5)) * _F32(2**-23)
 
 
+def _together(a: Array, b: Array) -> Array:
+    """Two arrays stored as one. XLA would otherwise run their common work once for each."""
+    return stored(jax.lax.complex(a, b))
+
+
 def _signed(word: Array) -> Array:
     """A word read as a signed integer, which processors convert to a float in one instruction."""
     return bitcast(word, np.int32).astype(_F32)
-
-
-def _log2(x: Array) -> Array:
-    """For positive `x` alone: faster than XLA's, and it rounds alike in every kind of loop."""
-    exponent = (bitcast(x, np.int32) - _ROOT_HALF) >> 23
-    excess = bitcast(bitcast(x, np.int32) - (exponent << 23), _F32) - _F32(1)
-    return exponent.astype(_F32) + excess * _horner(_LOG2, excess)
-
-
-def _horner(coefficients: np.ndarray, x: Array) -> Any:
-    return functools.reduce(lambda total, term: total * x + term, coefficients[::-1])

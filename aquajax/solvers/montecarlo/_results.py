@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from aquajax._errors import InputError, unknown
 from aquajax._result import Result, labelled
+from aquajax._wording import with_unit
 from aquajax.core._checks import finite, is_traced
 from aquajax.solvers.montecarlo import _cautions
 from aquajax.solvers.montecarlo._sketch import Sample, Sketch, quantile
@@ -56,7 +57,7 @@ class Crossing(Result, eqx.Module):
     def describe(self) -> str:
         """The crossing in a few words, such as "M falls to 0.5 kg"."""
         verb = "rises" if self.upwards else "falls"
-        return f"{self.state} {verb} to {float(np.asarray(self.level)):g} {self.unit}".strip()
+        return with_unit(f"{self.state} {verb} to {float(np.asarray(self.level)):g}", self.unit)
 
     def summary(self) -> str:
         end, chance, error = (np.asarray(x)[-1] for x in (self.ts, self.probability, self.stderr))
@@ -184,7 +185,7 @@ class Ensemble(Result, eqx.Module):
             strict=True,
         )
         means = ", ".join(
-            f"{name} = {x:.6g} ± {error:.2g} {unit}".strip() for name, x, error, unit in last
+            with_unit(f"{name} = {x:.6g} ± {error:.2g}", unit) for name, x, error, unit in last
         )
         when = _moment(np.asarray(self.ts)[-1], self.time_unit)
         first = f"Means of {int(self._count):,} paths at {when}, ± one standard error: {means}."
@@ -221,7 +222,7 @@ class Ensemble(Result, eqx.Module):
 
 
 def _moment(t: Any, unit: str, digits: int = 8) -> str:
-    return f"t = {float(t):.{digits}g} {unit}".strip()
+    return with_unit(f"t = {float(t):.{digits}g}", unit)
 
 
 def _whole(source: Any, kept: bool) -> Array:

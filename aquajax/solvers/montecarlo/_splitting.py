@@ -16,6 +16,8 @@ from aquajax.core._model import Model, nonnegative_mask, vector_field
 from aquajax.core._stochastic import Stochastic, noise_term, state_sigmas
 from aquajax.solvers._grid import Leg
 from aquajax.solvers._kernels import stored
+from aquajax.solvers.montecarlo._polynomials import exp
+from aquajax.solvers.montecarlo._scalars import join, split
 
 # A drift step that leaves less than this share of a density is too long for Runge-Kutta to follow.
 _STEEPEST = 1 / 5
@@ -62,7 +64,8 @@ def _diffuse(model: Stochastic, t: Array, y: Array, span: Array, increments: Arr
     if model.kind != "proportional":
         return y + noise_term(model, t, y, increments)
     shocks = noise_term(model, t, jnp.ones_like(y), increments)
-    return y * jnp.exp(shocks - span / 2 * state_sigmas(model) ** 2).astype(y.dtype)
+    exponents = shocks - span / 2 * state_sigmas(model) ** 2
+    return y * join([exp(x) for x in split(exponents.astype(y.dtype))])
 
 
 def _drift(
@@ -76,18 +79,28 @@ def _drift(
         point = y + share * h * slopes[-1]
         if guarded.any():
             point = jnp.where(_only(guarded, point < _LOWEST_STAGE * y), _LOWEST_STAGE * y, point)
-        slopes.append(_rates(model, leg.inside(t + share * h), stored(point, forward=False)))
-    end = stored(y + h / 6 * (slopes[0] + 2 * (slopes[1] + slopes[2]) + slopes[3]))
+        slopes.append(_rates(model, leg.inside(t + share * h), stored(point)))
+    end = y + h / 6 * (slopes[0] + 2 * (slopes[1] + slopes[2]) + slopes[3])
     if not guarded.any():
-        return end, coarse
-    # Below the knee runs a hyperbola, which joins the step smoothly and never reaches zero.
+        return stored(end), coarse
     knee = _STEEPEST * y
-    steep = _only(guarded, (end < knee) & (y >= 0))
-    depth = jnp.where(steep, 2 * knee - end, 1)
-    # knee² / depth, written so that its first derivative needs no further division.
-    ratio = jax.lax.stop_gradient(knee / depth)
-    bent = ratio * (2 * knee - ratio * depth)
-    return stored(jnp.where(steep, bent, end)), coarse | steep.any()
+    bent = join([_bent(*pair) for pair in zip(split(end), split(knee), strict=True)])
+    end = stored(bent if guarded.all() else jnp.where(guarded, bent, end))
+    return end, coarse | _only(guarded, (end < knee) & (y >= 0)).any()
+
+
+@jax.custom_jvp
+def _bent(end: Array, knee: Array) -> Array:
+    """Below the knee runs a hyperbola, which joins the step smoothly and never reaches zero."""
+    return jnp.where((end < knee) & (knee >= 0), knee * (knee / (2 * knee - end)), end)
+
+
+@_bent.defjvp
+def _bent_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    (end, knee), (by_end, by_knee) = stored(primals), tangents
+    steep = (end < knee) & (knee >= 0)
+    ratio = stored(jnp.where(steep, knee / jnp.where(steep, 2 * knee - end, 1), 1))
+    return _bent(end, knee), ratio**2 * stored(by_end) + 2 * ratio * (1 - ratio) * by_knee
 
 
 def _only(guarded: Any, condition: Array) -> Array:
