@@ -74,6 +74,12 @@ def _too_few(problem: Problem) -> Iterator[str]:
             f"With {len(layout.ponds)} ponds the spread between ponds rests largely on its prior, "
             "and so do the intervals for the typical pond."
         )
+    if layout.treatments and not layout.varying.size and len(layout.ponds) > len(layout.treatments):
+        yield (
+            "The treatments are compared as if ponds under one treatment were identical, so each "
+            "weighing counts as a replicate and the intervals may be far too narrow. Use partial "
+            "pooling, the default, to make ponds the replicates."
+        )
     single = [name for name in layout.treatments if (layout.treatment_of == name).sum() == 1]
     if single:
         yield (

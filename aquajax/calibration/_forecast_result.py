@@ -74,11 +74,7 @@ class Forecast(Result):
     warnings: tuple[str, ...]
 
     def summary(self) -> str:
-        return " ".join(self.sentences())
-
-    def sentences(self) -> list[str]:
-        """The summary, one sentence at a time."""
-        return [*self._market(), *self._last_values(), self._reach(), *self._noise()]
+        return "\n".join([*self._market(), *self._last_values(), self._reach(), *self._noise()])
 
     def to_dataframe(self) -> pd.DataFrame:
         """A row for each pond, quantity and time. `ahead` counts from the pond's last data."""

@@ -243,6 +243,6 @@ def _tables(result: Ensemble) -> list[Table]:
         Table("Statistics through time", whole, "ensemble.csv", rows=0),
     ]
     if result.crossings:
-        parts = [c.to_dataframe().assign(crossing=c.describe()) for c in result.crossings]
+        parts = [c.to_dataframe().assign(crossing=c._described()) for c in result.crossings]
         tables.append(Table("Crossings", pd.concat(parts), "crossings.csv", rows=0))
     return tables

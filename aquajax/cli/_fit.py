@@ -12,7 +12,9 @@ from aquajax.cli._fitting import FitRequest, takes_fit
 @takes_fit
 def command(
     request: FitRequest,
-    level: Annotated[float, typer.Option(help="The probability of the intervals.")] = 0.95,
+    level: Annotated[
+        float | None, typer.Option(help="The probability of the intervals; by default 0.95.")
+    ] = None,
     intervals: Annotated[
         str | None,
         typer.Option(
@@ -34,8 +36,9 @@ def command(
     if intervals not in (None, *methods):
         raise unknown("method of intervals", intervals, methods)
     aj.setup()
-    level = checked_level(level)
-    fit = dataclasses.replace(request.fit(), level=level)
+    level = None if level is None else checked_level(level)
+    fit = request.fit()
+    fit = fit if level in (None, fit.level) else dataclasses.replace(fit, level=level)
     estimates, method, warnings = dict(fit.parameters), [], []
     if intervals == "wald":
         estimates |= fit.wald()

@@ -23,11 +23,6 @@ from aquajax.report._report import Picture, Report, Table, panels
 
 MOST_PANELS = 9
 _MOST_IN_WORDS = 12
-_NOT_REPLICATED = (
-    "The treatments are compared as if ponds under one treatment were identical, so each weighing "
-    "counts as a replicate and the intervals may be far too narrow. Leave out --pooling to make "
-    "ponds the replicates."
-)
 
 
 def fit_report(
@@ -68,7 +63,7 @@ def fit_report(
             *_estimated(fit, estimates, typical),
             *_growth_rate(fit),
         ],
-        warnings=[*fit.warnings, *[_NOT_REPLICATED] * (len(comparison) > 0 and not typical)],
+        warnings=list(fit.warnings),
         json={
             **_fields(fit, estimates),
             "ranking": ranking.to_dict("records"),

@@ -45,7 +45,7 @@ class Score:
     shortfall_stderr: float
 
     @classmethod
-    def of(cls, values: Any, room: Any, best: Any, tail: float, objective: float) -> "Score":
+    def _of(cls, values: Any, room: Any, best: Any, tail: float, objective: float) -> "Score":
         """Score `values` against those of the `best` plan. `tail` is the share for `cvar`, and
         `objective` the share that was optimised."""
         collapsed = int(np.sum(room < 0))

@@ -59,7 +59,7 @@ class Study:
         runs = {name: self._outcomes(problem, rule) for name, rule in rules.items()}
         best, tail = runs[kind], self.cvar or _TAIL_SHOWN
         scores = {
-            name: Score.of(run.values, run.room, best.values, tail, self.cvar or 1.0)
+            name: Score._of(run.values, run.room, best.values, tail, self.cvar or 1.0)
             for name, run in runs.items()
         }
         slope = problem.unit * np.expm1(trained.rule.gain) / problem.normal

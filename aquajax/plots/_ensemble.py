@@ -34,7 +34,7 @@ def _(
         i = result.states.index(name)
         style: Any = {
             "color": colour(i),
-            "label": "mean" if alone else plain(result.label(name)),
+            "label": "mean" if alone else plain(result._label(name)),
         } | line
         ax.plot(ts, np.asarray(result.mean)[:, i], **style)
         for depth, (share, band) in enumerate(zip(shares, edges, strict=True)):
@@ -53,7 +53,7 @@ def _(crossing: Crossing, ax: Axes | None = None, **line: Any) -> Axes:
     """The chance of having crossed, with two standard errors either side."""
     ax = axes(ax)
     ts, chance, error = map(np.asarray, (crossing.ts, crossing.probability, crossing.stderr))
-    style: Any = {"color": colour(len(ax.lines)), "label": plain(crossing.describe())} | line
+    style: Any = {"color": colour(len(ax.lines)), "label": plain(crossing._described())} | line
     ax.plot(ts, chance, **style)
     ax.fill_between(
         ts, chance - 2 * error, chance + 2 * error, color=style["color"], alpha=0.2, linewidth=0

@@ -31,7 +31,7 @@ def _(
     for name, column in zip(names, columns, strict=True):
         style: Any = {
             "color": colour(run.states.index(name)),
-            "label": plain(run.label(name)),
+            "label": plain(run._label(name)),
         } | line
         for other in ax.plot(ts, column, **style)[1:]:
             other.set_label(None)
@@ -47,11 +47,11 @@ def _portrait(run: Trajectory, ax: Any, names: Sequence[str], line: dict[str, An
     if len(names) == 3:
         if ax.name != "3d":
             raise InputError('Three states need axes made with projection="3d", or ax=None.')
-        ax.set_zlabel(plain(run.label(names[2])))
+        ax.set_zlabel(plain(run._label(names[2])))
     for member in zip(*(column.T for column in columns), strict=True):
         ax.plot(*member, **{"color": colour(0), "linewidth": 1} | line)
         ax.plot(*(values[:1] for values in member), "o", color=BLACK, markersize=4)
-    return finish(ax, plain(run.label(names[0])), plain(run.label(names[1])))
+    return finish(ax, plain(run._label(names[0])), plain(run._label(names[1])))
 
 
 def _members(run: Trajectory, state: str) -> np.ndarray:

@@ -126,7 +126,7 @@ def _solve(model: Fractional, y0: Array, ts: Array, dt: Array, stop: Any) -> Tra
         densities=tuple(nonnegative_mask(model).tolist()),
     )
     (ys, stop_time, stop_state), (status, steps) = by_forward_jacobian(_integrate)(problem)
-    return Trajectory.of(model, ts, ys, status, steps, stop_time, stop_state)
+    return Trajectory._of(model, ts, ys, status, steps, stop_time, stop_state)
 
 
 def _integrate(problem: _Problem, _: Any) -> tuple[Any, Any]:

@@ -78,7 +78,7 @@ def solve_ode(
     if moving_times and ts.size > 1:
         ys = _follow_times(problem, ts[1:], ys)
     ys = jnp.concatenate([y0[None], ys])[: ts.size]
-    return Trajectory.of(model, ts, ys, status, steps, stop_time, stop_state)
+    return Trajectory._of(model, ts, ys, status, steps, stop_time, stop_state)
 
 
 def _integrate(problem: _Problem, moving: Any) -> tuple[Any, Any]:

@@ -64,5 +64,5 @@ def _solve(course: Course, model: Stochastic, y0: Array, stop: Any) -> tuple[Tra
         shown &= ~(grid.ts > stop_time)
     ys = jnp.where(shown[:, None], walked.rows, jnp.nan)
     taken = (steps.span > 0).sum(dtype=np.int32)
-    trajectory = Trajectory.of(model, grid.ts, ys, status, taken, stop_time, stop_state)
+    trajectory = Trajectory._of(model, grid.ts, ys, status, taken, stop_time, stop_state)
     return trajectory, (walked.negative, walked.coarse)

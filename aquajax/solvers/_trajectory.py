@@ -82,7 +82,7 @@ class Trajectory(Result, eqx.Module):
     time_unit: str = eqx.field(static=True)
 
     @classmethod
-    def of(
+    def _of(
         cls,
         model: Model,
         ts: Any,
@@ -150,7 +150,7 @@ class Trajectory(Result, eqx.Module):
         table.attrs["units"] = dict(zip(self.states, self.units, strict=True), t=self.time_unit)
         return table
 
-    def label(self, state: str) -> str:
+    def _label(self, state: str) -> str:
         """A state's name with its unit."""
         return labelled(state, self.units[self.states.index(state)])
 

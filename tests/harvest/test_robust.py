@@ -108,7 +108,7 @@ def test_draws_are_split_and_the_best_constant_is_that_of_the_closed_form():
 
 def test_cvar_and_its_standard_error_on_normal_samples():
     samples = np.random.default_rng(0).normal(size=(400, 1000))
-    scores = [Score.of(v, v, v, 0.1, 1.0) for v in samples]
+    scores = [Score._of(v, v, v, 0.1, 1.0) for v in samples]
     cvars = [score.cvar for score in scores]
     assert np.mean(cvars) == pytest.approx(-norm.pdf(norm.ppf(0.1)) / 0.1, abs=0.015)
     assert np.mean([s.cvar_stderr for s in scores]) == pytest.approx(np.std(cvars), rel=0.1)

@@ -19,10 +19,10 @@ def work():
     # Standard output is the command's alone.
     sys.stdout.flush()
     os.dup2(2, 1)
-    from systems import kept
+    from systems import fitted, kept
 
     squares = map_over_devices(lambda x: x**2, np.arange(5.0))
-    np.savez(sys.argv[-1], ys=kept(paths=101).ys, squares=squares)
+    np.savez(sys.argv[-1], ys=kept(paths=101).ys, squares=squares, fit=fitted())
 
 
 def bring_up_loopback():

@@ -57,3 +57,9 @@ def kept(model=None, y0=1.0, **options):
 def assert_within(estimate, exact, stderr, errors=4.0):
     """The estimate is within so many standard errors, which must themselves be known."""
     assert np.all(np.abs(np.asarray(estimate) - exact) <= errors * np.asarray(stderr) + 1e-12)
+
+
+def fitted():
+    """What a fit finds from enough starts to fill several devices."""
+    fit = aj.fit("bertalanffy", aj.nsukka(), pooling="shared", starts=40)
+    return [fit.model.k, fit.model.Winf, fit.starts.agreed]

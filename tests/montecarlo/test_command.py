@@ -16,7 +16,7 @@ import pytest
 
 from aquajax.cli import _ensemble
 from aquajax.solvers.montecarlo import _layout
-from tests.montecarlo.systems import kept, run
+from tests.montecarlo.systems import fitted, kept, run
 
 HERE = Path(__file__).parent
 MODEL = f"{HERE / 'systems.py'}:Linear"
@@ -128,4 +128,5 @@ def test_two_processes_get_the_statistics_of_one(tmp_path, expected):
     for process in range(2):
         saved = np.load(tmp_path / f"{process}.npz")
         np.testing.assert_allclose(saved["ys"], kept().ys[:101], rtol=1e-13)
+        np.testing.assert_allclose(saved["fit"], fitted(), rtol=1e-6)
         np.testing.assert_array_equal(saved["squares"], np.arange(5.0) ** 2)

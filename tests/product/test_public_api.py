@@ -1,11 +1,14 @@
 """The public names, signatures and flags are promised. To add to them, run this file as a script.
 
+A name in brackets is a class that is only returned: its members are promised, and its name is not.
 A line may be added to `public_api.txt`, or gain an optional argument. None may go.
 """
 
 import dataclasses
 import enum
+import importlib
 import inspect
+import pkgutil
 import re
 from pathlib import Path
 
@@ -47,6 +50,35 @@ def members(cls):
     return [name + rest for name, rest in sorted(found.items()) if not name.startswith("_")]
 
 
+def reachable():
+    """The classes that have no public name, but that public functions, methods or fields return."""
+    public = [getattr(module, name) for module in (aj, aj.models) for name in module.__all__]
+    names = (m.name for m in pkgutil.walk_packages(aj.__path__, "aquajax.") if "._" in m.name)
+    modules = [importlib.import_module(name) for name in names if "__" not in name]
+    classes = {
+        c for m in modules for c in vars(m).values() if getattr(c, "__module__", 0) == m.__name__
+    }
+    found, queue = [], list(public)
+    for thing in queue:
+        area = getattr(thing, "__module__", "").rpartition(".")[0]
+        words = set(re.findall(r"\w+", " ".join(map(str, returned(thing)))))
+        near = (c for c in classes if c.__module__.startswith(area + ".") and c.__name__ in words)
+        new = [c for c in near if inspect.isclass(c) and c not in queue]
+        found += new
+        queue += new
+    return sorted(found, key=lambda cls: cls.__name__)
+
+
+def returned(thing):
+    if inspect.isfunction(thing):
+        yield thing.__annotations__.get("return")
+    for base in thing.__mro__ if inspect.isclass(thing) else ():
+        yield from (kind for name, kind in inspect.get_annotations(base).items() if name[0] != "_")
+        for name, member in vars(base).items():
+            if name[0] != "_" and not inspect.isclass(member):
+                yield from returned(getattr(member, "fget", getattr(member, "func", member)))
+
+
 def surface():
     for prefix, module in (("", aj), ("models.", aj.models)):
         for name in sorted(module.__all__):
@@ -62,6 +94,7 @@ def surface():
             )
             if is_class:
                 yield from (f"{prefix}{name}.{member}" for member in members(thing))
+    yield from (f"({cls.__name__}).{member}" for cls in reachable() for member in members(cls))
     yield from (f"models.CATALOGUE[{name!r}]" for name in aj.models.CATALOGUE)
     for name, command in typer.main.get_command(app).commands.items():
         flags = sorted(flag for p in command.params for flag in (*p.opts, *p.secondary_opts))

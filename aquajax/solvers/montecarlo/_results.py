@@ -54,7 +54,7 @@ class Crossing(Result, eqx.Module):
         """The time by which a share `q` of the paths has crossed; infinite if fewer ever do."""
         return _quantile(self._waits, self._count, q, self.probability, self.ts[0])[0]
 
-    def describe(self) -> str:
+    def _described(self) -> str:
         """The crossing in a few words, such as "M falls to 0.5 kg"."""
         verb = "rises" if self.upwards else "falls"
         return with_unit(f"{self.state} {verb} to {float(np.asarray(self.level)):g}", self.unit)
@@ -62,8 +62,8 @@ class Crossing(Result, eqx.Module):
     def summary(self) -> str:
         end, chance, error = (np.asarray(x)[-1] for x in (self.ts, self.probability, self.stderr))
         text = (
-            f"The chance that {self.describe()} by {_moment(end, self.time_unit)} is {chance:.4g} "
-            f"(standard error {error:.2g})."
+            f"The chance that {self._described()} by {_moment(end, self.time_unit)} is "
+            f"{chance:.4g} (standard error {error:.2g})."
         )
         if self._waits is None:
             return text
@@ -172,7 +172,7 @@ class Ensemble(Result, eqx.Module):
             )
         return tuple(found)
 
-    def label(self, state: str) -> str:
+    def _label(self, state: str) -> str:
         """A state's name with its unit."""
         return labelled(state, self.units[self.states.index(state)])
 
