@@ -48,8 +48,7 @@ def needed_profiles(optimum: Optimum, level: float) -> dict[int, Curve]:
     width = unknown_spread(optimum).half_width(level) / layout.each.reach(optimum.x)
     flat = (width[layout.reported()] > _FLAT).any()
     wide = [j for j in layout.reported() if flat or width[j] > _WIDE]
-    wide = sorted(wide, key=lambda j: -width[j])[:_MOST_PROFILED]
-    return dict(zip(wide, profile_curves(optimum, wide, level), strict=True)) if wide else {}
+    return profile_curves(optimum, sorted(wide, key=lambda j: -width[j])[:_MOST_PROFILED], level)
 
 
 def with_profile(estimate: Estimate, curve: Curve) -> Estimate:

@@ -199,8 +199,11 @@ class Fit(Result):
         if not chosen:
             raise InputError("There is nothing to profile. Name a start or a parameter.")
         wald = _estimates.unknown_estimates(self._optimum, level)
-        found = profile_curves(self._optimum, [known[name] for name in chosen], level)
-        curves = dict(zip(chosen, found, strict=True))
+        found = dict(vars(self).get("_profiles", {}) if level == self.level else {})
+        found |= profile_curves(
+            self._optimum, sorted({known[n] for n in chosen} - set(found)), level
+        )
+        curves = {name: found[known[name]] for name in chosen}
         estimates = {n: _estimates.with_profile(wald[known[n]], c) for n, c in curves.items()}
         return Profiles(MappingProxyType(estimates), MappingProxyType(curves), level)
 

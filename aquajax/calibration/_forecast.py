@@ -11,12 +11,14 @@ import numpy as np
 from aquajax._errors import InputError, unknown
 from aquajax.calibration._curves import checked_times, unscaled
 from aquajax.calibration._draws import checked_draws
+from aquajax.calibration._fit import solve
 from aquajax.calibration._fitted import Fit
 from aquajax.calibration._forecast_result import NEW_POND, Band, Forecast, MarketDay
 from aquajax.calibration._options import checked_level, number
 from aquajax.calibration._paths import Future, futures, with_noise
 from aquajax.calibration._problem import Problem
 from aquajax.calibration._search import generator
+from aquajax.calibration._setup import build_problem
 from aquajax.data._words import listed
 
 if TYPE_CHECKING:
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
 
 MAX_TIMES = 2000
 _MOST_VALUES = 2**25
+_MOST_ROWS = 512
 _SHOWN_TIMES = 16
 _ERRORS_A_PATH = 12
 
@@ -64,7 +67,8 @@ def forecast(
     horizon = times.max() if market is None else max(times.max(), _limit(problem, 2.0))
     chosen = [i for i in chosen if lasts[i] < horizon]
 
-    optimum = with_noise(fit._optimum)
+    basis = _with_fewer_rows(fit)
+    optimum = with_noise(basis._optimum)
     bands, days, troubles = [], [], {}
     runs = futures(optimum, chosen, np.union1d(times, horizon), paths, random)
     for done, (i, future) in enumerate(zip(chosen, runs, strict=True)):
@@ -75,7 +79,7 @@ def forecast(
         if progress is not None:
             progress(done + 1, len(chosen))
     result = Forecast(
-        fit=dataclasses.replace(fit, _optimum=optimum),
+        fit=dataclasses.replace(basis, _optimum=optimum),
         times=times,
         bands=tuple(bands),
         market=market,
@@ -85,13 +89,32 @@ def forecast(
         horizon=float(horizon),
         warnings=(),
     )
-    cautions = (*_cautions(result, optimum), *_troubles(troubles), *fit.warnings)
+    thinned = (
+        f"The forecast rests on {basis.n:,} evenly spaced observations of the {fit.n:,}, since "
+        "each of its paths refits them. To use them all, average them into fewer rows."
+    )
+    own = (*_cautions(result, optimum), *_troubles(troubles), *[thinned] * (basis is not fit))
+    cautions = (*own, *fit.warnings)
     return dataclasses.replace(result, warnings=cautions)
 
 
 def check_fit(fit: Any) -> None:
     if not isinstance(fit, Fit):
         raise InputError(f"Expected the result of aquajax.fit or load_fit, not {fit!r:.60}.")
+
+
+def _with_fewer_rows(fit: Fit) -> Fit:
+    """The fit again on at most `_MOST_ROWS` rows of each pond, the first and last among them."""
+    problem, records = fit._problem, fit.records
+    if problem.data.time.shape[1] <= _MOST_ROWS:
+        return fit
+    lengths, kept = np.bincount(records.pond), np.zeros(records.time.size, bool)
+    places = np.linspace(0, lengths - 1, _MOST_ROWS).round().astype(int)
+    kept[lengths.cumsum() - lengths + places] = True
+    fewer = build_problem(problem.options, records.subset(kept))
+    slots, values = problem.layout.slots, problem.layout.selector(None) @ fit._optimum.x
+    typical = zip(slots, problem.layout.transform.decode(values), strict=True)
+    return solve(fit.name, fewer, fit.level, {slot.name: value for slot, value in typical})
 
 
 def _chosen(problem: Problem, ponds: Any, new_pond: bool) -> list[int | None]:

@@ -79,11 +79,13 @@ def estimates_frame(estimates: Mapping[str, Estimate]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=columns)
 
 
-def profile_curves(optimum: Optimum, unknowns: Sequence[int], level: float) -> list[Curve]:
+def profile_curves(optimum: Optimum, unknowns: Sequence[int], level: float) -> dict[int, Curve]:
     """Walk each unknown outward both ways, all at once, with the scales held at their estimates.
 
     The threshold is Student's t, so for a linear model the interval is the exact one.
     """
+    if not unknowns:
+        return {}
     problem, spread = optimum.problem, unknown_spread(optimum)
     logs, layout = optimum.logs[None], problem.layout
     best = descend(problem, optimum.x[None], logs, tolerance=0, iterations=0)
@@ -125,7 +127,7 @@ def profile_curves(optimum: Optimum, unknowns: Sequence[int], level: float) -> l
         for walk, point, statistic in zip(going, x, statistics, strict=True):
             walk.record(point, statistic)
     pairs = zip(walks[::2], walks[1::2], strict=True)
-    return [_curve(optimum, down, up, max(gains)) for down, up in pairs]
+    return {down.index: _curve(optimum, down, up, max(gains)) for down, up in pairs}
 
 
 @final

@@ -6,7 +6,7 @@ from pytest import approx
 from scipy import stats
 
 import aquajax as aj
-from tests.calibration.cases import DAYS, ponds_of, warns
+from tests.calibration.cases import DAYS, noisy, ponds_of, warns, weighings
 
 EXPONENTIAL = aj.models.Exponential()
 
@@ -73,6 +73,16 @@ def test_noise_is_estimated_for_a_fit_that_has_none(noisy_fit):
     result = aj.forecast(plain, [150], ponds=["0"], paths=100)
     assert result.fit["sigma"].estimate == approx(noisy_fit["sigma"].estimate, rel=0.01)
     assert "extrapolates 10 days" in result.summary()
+
+
+@pytest.mark.slow
+def test_a_logger_is_thinned_and_the_forecast_says_so():
+    time = np.linspace(0, 100, 3000)
+    fit = aj.fit(EXPONENTIAL, weighings(time, noisy(5 * np.exp(0.03 * time), 0.05)))
+    result = aj.forecast(fit, [110], paths=100)
+    assert warns(result, "512 evenly spaced observations of the 3,000")
+    row = result.to_dataframe().iloc[0]
+    assert row["ahead"] == 10 and row["median"] == approx(5 * np.exp(3.3), rel=0.02)
 
 
 def test_a_new_pond_is_less_certain_than_a_known_one(partial):

@@ -1,4 +1,4 @@
-"""Every example in the README and the manual runs, page by page, in an empty folder."""
+"""Every example in the README and the manual runs, page by page, beside one spreadsheet."""
 
 import re
 import shlex
@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 from matplotlib import pyplot
+
+import aquajax as aj
 
 ROOT = Path(__file__).resolve().parents[2]
 BLOCK = re.compile(r"^```(python|bash)\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -20,6 +22,7 @@ PAGES = [
 )
 def test_examples_run(page, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    aj.nsukka().to_dataframe().to_excel("ponds.xlsx", index=False)
     names = {"__name__": "__main__"}
     for language, code in BLOCK.findall(page.read_text()):
         if language == "python":
