@@ -156,12 +156,17 @@ def gradient(name, **options):
     record(
         f"A mean and its gradient in 14 parameters, {name}",
         backward.warm / forward.warm,
-        "times the cost of the mean",
+        "times the cost of the ensemble",
         at_most=5,
         ours=backward,
         peer=forward,
         accuracy=f"{abs(backward.value[1].a / difference - 1):.0e} from a central difference in a",
     )
+    # Under jit, the compiler drops the quantiles, the other means and the counts of bad paths.
+    alone = jax.jit(mean)
+    bare = timed(lambda: alone(model), 5)
+    unit = "times the cost of that one mean alone under jit"
+    record("The same", backward.warm / bare.warm, unit, ours=backward, peer=bare)
 
 
 if __name__ == "__main__":

@@ -25,6 +25,27 @@ def test_the_gradient_is_that_of_the_estimate():
     )
 
 
+def test_the_gradient_reaches_every_entry_of_a_matrix():
+    class Rivals(aj.Model):
+        states = ("x", "y")
+        crowding: np.ndarray = aj.param(np.array([[1.0, 0.3], [0.6, 0.8]]))
+
+        def rates(self, t, state):
+            return state * (1 - self.crowding @ state)
+
+    def objective(crowding, sigma):
+        model = aj.Stochastic(Rivals(crowding), sigma)
+        return run(model, [0.2, 0.4], paths=500, solver="euler", quantiles=False).mean[-1, 0]
+
+    point = Rivals().crowding, np.array([0.1, 0.2])
+    slopes = jax.jit(jax.grad(objective, (0, 1)))(*point)
+    found = np.concatenate([slope.ravel() for slope in slopes])
+    for slope, move in zip(found, 1e-6 * np.eye(6), strict=True):
+        by_matrix, by_sigma = move[:4].reshape(2, 2), move[4:]
+        up, down = (objective(point[0] + s * by_matrix, point[1] + s * by_sigma) for s in (1, -1))
+        assert slope == pytest.approx(float(up - down) / 2e-6, rel=1e-4)
+
+
 @pytest.mark.slow
 def test_long_runs_are_differentiated_in_stretches_and_through_closures():
     def mean(r):

@@ -74,6 +74,11 @@ def join(pieces: Sequence[Any]) -> Any:
     return pieces[0] if jnp.ndim(pieces[0]) else jnp.stack(pieces)
 
 
+def most_scalars(states: int) -> int:
+    """The size of the largest array that is taken apart."""
+    return 1 if states > MOST_STATES else max(states**2, 16)
+
+
 def on_scalars(function: Callable[..., Any], states: int) -> Callable[..., Any]:
     """`function`, with arrays up to the size of a matrix over the `states` taken apart."""
     if states > MOST_STATES:
@@ -83,7 +88,7 @@ def on_scalars(function: Callable[..., Any], states: int) -> Callable[..., Any]:
         arrays, static = eqx.partition(arguments, eqx.is_array)
         trace = jax.make_jaxpr(lambda x: function(*eqx.combine(x, static)), return_shape=True)
         jaxpr, shapes = trace(arrays)
-        replay = _Replay(max(states**2, 16))
+        replay = _Replay(most_scalars(states))
         results = replay.run(jaxpr, [_Value(whole=leaf) for leaf in jax.tree.leaves(arrays)])
         return jax.tree.unflatten(jax.tree.structure(shapes), map(replay.whole, results))
 

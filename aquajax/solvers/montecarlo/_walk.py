@@ -20,7 +20,7 @@ from aquajax.core._model import Model, jump_array
 from aquajax.core._stochastic import Stochastic, noise_count
 from aquajax.solvers._kernels import as_one_kernel
 from aquajax.solvers.montecarlo._normals import block_normals, stream
-from aquajax.solvers.montecarlo._scalars import join, on_scalars, split
+from aquajax.solvers.montecarlo._scalars import join, most_scalars, on_scalars, split
 from aquajax.solvers.montecarlo._schemes import Scheme
 from aquajax.solvers.montecarlo._splitting import Splitting, keeps_positive
 from aquajax.solvers.montecarlo._steps import Grid, Steps, plan_steps
@@ -81,11 +81,11 @@ def walk(
     """
 
     def loop(course: Course, steps: Steps, model: Model, numbers: Array, path: _Path) -> Any:
-        draw, copies = _noise(course, model, numbers), _copies(model, numbers)
+        draw, copies = _noise(course, model, numbers), _copies(model, axes, numbers)
 
         def move(step: Steps, path: _Path, normals: Any) -> _Path:
-            one = on_scalars(functools.partial(_step, course, step), len(model.states))
-            return _over_block(one, model, axes, copies)(path, normals)
+            one = functools.partial(_step, course, step)
+            return _over_block(one, model, axes, copies, path, normals)
 
         def advance(carry: Any, step: Steps) -> tuple[_Path, tuple[Array, ...]]:
             # A gradient keeps each step's start and noise, and computes the rest again.
@@ -99,7 +99,7 @@ def walk(
         return _scan(advance, (path, rows), steps, times, course.grid)
 
     begin = functools.partial(_begin, course, jax.tree.map(lambda x: x[0], steps))
-    path = _over_block(begin, model, axes, _copies(model, numbers))(y0, numbers)
+    path = _over_block(begin, model, axes, _copies(model, axes, numbers), y0, numbers)
     path, rows = as_one_kernel(loop)(course, steps, model, numbers, path)
     columns = [row[:-1].reshape(len(row) - 1, -1, *numbers.shape) for row in rows]
     return Walked(
@@ -111,24 +111,51 @@ def walk(
     )
 
 
-def _copies(model: Model, numbers: Array) -> Any:
-    """For each path of a block, a copy of each scalar that they share; `None` for a lone path."""
+def _copies(model: Model, axes: Any, numbers: Array) -> Any:
+    """For each leaf of the model, a copy for each path of each number that the paths share.
+
+    A leaf that differs by path, or is too large to take apart, has `None`; so has a lone path.
+    """
     if numbers.ndim == 0:
         return None
-    scalars = eqx.filter(model, lambda x: eqx.is_inexact_array(x) and x.ndim == 0)
-    return jax.tree.map(lambda x: jnp.broadcast_to(x, numbers.shape), scalars)
-
-
-def _over_block(function: Callable[..., Any], model: Model, axes: Any, copies: Any) -> Any:
-    """`function(model, ...)` for each path. Its other arguments have the paths last."""
-    if copies is None:
-        return functools.partial(function, model)
     structure: Any
     leaves, structure = jax.tree.flatten(model)
-    parts = zip(leaves, structure.flatten_up_to(copies), structure.flatten_up_to(axes), strict=True)
-    pairs = [(x, axis) if copy is None else (_tied(x, copy), 0) for x, copy, axis in parts]
-    model, axes = (structure.unflatten(part[i] for part in pairs) for i in (0, 1))
-    return functools.partial(eqx.filter_vmap(function, in_axes=(axes, -1, -1), out_axes=-1), model)
+    most = most_scalars(len(model.states))
+
+    def copied(leaf: Any, axis: int | None) -> list[Array] | None:
+        if axis is not None or not eqx.is_inexact_array(leaf) or not 0 < leaf.size <= most:
+            return None
+        return [jnp.broadcast_to(leaf[i], numbers.shape) for i in np.ndindex(leaf.shape)]
+
+    return [copied(*pair) for pair in zip(leaves, structure.flatten_up_to(axes), strict=True)]
+
+
+def _over_block(
+    function: Callable[..., Any], model: Model, axes: Any, copies: Any, *arguments: Any
+) -> Any:
+    """`function(model, *arguments)` on scalars, for each path. The paths are on the last axis."""
+    states = len(model.states)
+    if copies is None:
+        return on_scalars(function, states)(model, *arguments)
+    structure: Any
+    leaves, structure = jax.tree.flatten(model)
+
+    def apart(leaf: Any, own: list[Array]) -> list[Array]:
+        return [_tied(leaf[i], copy) for i, copy in zip(np.ndindex(leaf.shape), own, strict=True)]
+
+    def whole(parts: list[Any], *arguments: Any) -> Any:
+        joined = (
+            part if own is None else jnp.stack(part).reshape(leaf.shape)
+            for part, own, leaf in zip(parts, copies, leaves, strict=True)
+        )
+        return function(structure.unflatten(joined), *arguments)
+
+    rows = list(zip(leaves, copies, structure.flatten_up_to(axes), strict=True))
+    parts = [leaf if own is None else apart(leaf, own) for leaf, own, _ in rows]
+    in_axes = [axis if own is None else 0 for _, own, axis in rows], *[-1] * len(arguments)
+    return eqx.filter_vmap(on_scalars(whole, states), in_axes=in_axes, out_axes=-1)(
+        parts, *arguments
+    )
 
 
 @jax.custom_jvp
