@@ -53,6 +53,7 @@ def draw_work_precision(rows: list[dict]) -> None:
             ax.loglog(
                 errors, seconds, marker=MARKERS[i % len(MARKERS)], color=colour(i), label=label
             )
+        ax.tick_params("x", which="minor", labelrotation=90, labelsize="x-small")
         ax.set_title(row["work"], fontsize="medium", wrap=True)
         finish(ax, "error", "time (s)")
     figure.savefig(OUT / "work-precision.png", dpi=110)
