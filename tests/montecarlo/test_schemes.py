@@ -118,6 +118,12 @@ def test_steps_far_too_long_keep_densities_positive_and_say_so():
     assert (e.coarse, e.negative) == (e.paths, 0)
 
 
+def test_a_loss_from_an_empty_state_is_not_hidden():
+    with pytest.warns(RuntimeWarning, match="fell faster than a step could follow"):
+        e = run(gbm(inflow=-1.0), 0.0)
+    assert e.coarse == e.paths
+
+
 def test_many_states_and_rates_written_with_matrices():
     class Mixing(aj.Model):
         states = tuple(f"pond{i}" for i in range(20))

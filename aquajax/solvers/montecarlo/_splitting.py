@@ -86,7 +86,9 @@ def _drift(
     knee = _STEEPEST * y
     bent = join([_bent(*pair) for pair in zip(split(end), split(knee), strict=True)])
     end = stored(bent if guarded.all() else jnp.where(guarded, bent, end))
-    return end, coarse | _only(guarded, (end < knee) & (y >= 0)).any()
+    # A state that is already empty is held at zero, so its end does not show a loss from it.
+    steep = ((end < knee) & (y >= 0)) | ((y == 0) & (slopes[0] < 0))
+    return end, coarse | _only(guarded, steep).any()
 
 
 @jax.custom_jvp
