@@ -1,10 +1,11 @@
-"""Work in blocks of a fixed size, so that one compiled program serves any number of members."""
+"""Padding and blocks of a fixed size, so that one compiled program serves work of any size."""
 
 from collections.abc import Callable
 from typing import TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike
 
 from aquajax.numerics._trees import take
 from aquajax.numerics._types import Indices, PyTree
@@ -15,6 +16,17 @@ T = TypeVar("T")
 def power_of_two(size: int, least: int = 1) -> int:
     """`size` rounded up, so that sizes near it share a compiled program."""
     return max(least, 1 << (size - 1).bit_length())
+
+
+def room_for(size: int) -> int:
+    """As `power_of_two`, but far more generous, for where spare places cost next to nothing."""
+    return next((room for room in (2**10, 2**13, 2**16) if size <= room), size)
+
+
+def lengthened(rows: ArrayLike, room: int) -> np.ndarray:
+    """`rows`, with the last one repeated until there are `room` of them."""
+    rows = np.asarray(rows)
+    return rows[np.minimum(np.arange(room), len(rows) - 1)]
 
 
 def block_indices(size: int, *shape: int) -> Indices:

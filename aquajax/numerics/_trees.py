@@ -42,3 +42,9 @@ def select(flag: ArrayLike, when_true: T, when_false: T) -> T:
 def take(tree: T, index: ArrayLike | slice | tuple[object, ...]) -> T:
     """`leaf[index]` for each array of `tree`: one member of a batch, or some."""
     return jax.tree.map(lambda x: x[index] if eqx.is_array(x) else x, tree)
+
+
+def row(tree: T, index: ArrayLike) -> T:
+    """As `take`, for a traced index that is known to be in range, and so needs no mending."""
+    options = {"keepdims": False, "allow_negative_indices": False}
+    return jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, index, 0, **options), tree)

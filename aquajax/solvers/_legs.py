@@ -72,3 +72,9 @@ def plan_legs(t0: Array, saves: Array, jumps: Array, events: Array) -> tuple[Leg
     starts = jnp.concatenate([t0[None], ends[:-1]])
     legs = Leg(starts, ends, active, jnp.where(active & (row >= 0), row, -1), earliest, latest)
     return legs, jnp.flatnonzero(is_save, size=saves.size)
+
+
+def needed_legs(legs: Leg, saved: Array, spare: Array) -> Array:
+    """Which legs are not those to the last `spare` of the `saved` times, which only pad."""
+    places = jnp.arange(len(legs.end))
+    return (places <= saved[len(saved) - 1 - spare]) | (places > saved[-1])

@@ -1,13 +1,11 @@
 """`simulate`: check the request, and hand it to the solver for that kind of model."""
 
-import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -22,7 +20,8 @@ from aquajax.core._model import Model, check_model, nonnegative_mask
 from aquajax.core._start import check_coverage, check_precision, checked_start
 from aquajax.core._stochastic import Stochastic
 from aquajax.numerics._trees import is_traced
-from aquajax.numerics._types import Condition, Flag, Number, Numbers, Start, State, Times, Values
+from aquajax.numerics._types import Condition, Flag, Number, Numbers, Start, State, Values
+from aquajax.solvers._spare_times import with_spare_times
 from aquajax.solvers._start import full_start
 from aquajax.solvers._terms import solve_by_diffrax
 from aquajax.solvers._trajectory import Status, Trajectory, raise_on_failure
@@ -32,7 +31,6 @@ from aquajax.solvers.sde._switches import minding_state_switches
 
 MAX_VALUES = 2**28
 _DIFFRAX_STEPS = 2**16
-_ROOMS = (2**10, 2**13, 2**16)
 
 
 def simulate(
@@ -106,7 +104,7 @@ class _Request(NamedTuple):
 
     model: Model
     y0: Values
-    ts: Times
+    ts: Values
     events: EventTable | None
     stop: Condition | None
     covered: Flag
@@ -130,19 +128,11 @@ class _Request(NamedTuple):
 
 
 def _by_stepper(request: _Request, method: Method) -> Trajectory:
-    """Outside a transformation the times are padded, so that other ones need no new compiling."""
-    size, known = len(request.ts), not is_traced((request, method, jnp.negative(1.0)))
-    room = next((room for room in _ROOMS if known and size <= room), size)
-    if room > size:
-        request = request._replace(ts=np.pad(request.ts, (0, room - size), "edge"))  # type: ignore[arg-type]
-    solve = functools.partial(_run, request, np.int32(max(room - max(size, 2), 0)))
-    run = escalated(solve, method, lambda run: run.status)
-    if room == size:
-        return run
-    # NumPy cuts without compiling.
-    ys = run.ys if is_traced(run.ys) else np.asarray(run.ys)
-    ts, ys = jax.device_put((request.ts[:size], ys[:size]))
-    return dataclasses.replace(run, ts=ts, ys=ys)
+    def solve(ts: Values, spare: np.int32) -> Trajectory:
+        run = functools.partial(_run, request._replace(ts=ts), spare)
+        return escalated(run, method, lambda run: run.status)
+
+    return with_spare_times(solve, request.ts, (request, method))
 
 
 @eqx.filter_jit

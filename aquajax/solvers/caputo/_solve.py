@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from aquajax._errors import InputError
 from aquajax.core._events import EventTable, pure_stop
@@ -27,8 +27,9 @@ from aquajax.core._model import jump_array, nonnegative_mask, vector_field
 from aquajax.numerics._closures import pure
 from aquajax.numerics._derivatives import by_forward_jacobian
 from aquajax.numerics._trees import is_traced, select
-from aquajax.numerics._types import Condition, Count, Path, Scalar, State, Values
-from aquajax.solvers._legs import Leg, plan_legs
+from aquajax.numerics._types import Condition, Count, Flag, Path, Scalar, State, Values
+from aquajax.solvers._legs import Leg, needed_legs, plan_legs
+from aquajax.solvers._spare_times import with_spare_times
 from aquajax.solvers._trajectory import Status, Trajectory
 from aquajax.solvers.caputo._corrector import correct
 from aquajax.solvers.caputo._crossing import locate_crossing
@@ -50,6 +51,7 @@ class _Problem(eqx.Module):
     orders: Array
     y0: Array
     ts: Array
+    spare: Count
     jumps: Array
     event_times: Array
     cuts: Cuts | None
@@ -100,7 +102,8 @@ def solve_caputo(
     """Solve from the full start `y0`, which is also where the memory begins. It does not raise
     for a failed solve."""
     dt = checked_step(model, ts, solver, dt)
-    return integrate_caputo(model, y0, ts, dt, find_cuts(model, y0, ts, dt), events, stop)
+    inputs = model, y0, dt, find_cuts(model, y0, ts, dt), events, stop
+    return with_spare_times(lambda *times: integrate_caputo(*times, *inputs), ts, inputs)
 
 
 def checked_step(model: Fractional, ts: Values, solver: SolverChoice, dt: Values | None) -> Values:
@@ -132,15 +135,16 @@ def checked_step(model: Fractional, ts: Values, solver: SolverChoice, dt: Values
 
 @eqx.filter_jit
 def integrate_caputo(
+    ts: Values,
+    spare: ArrayLike,
     model: Fractional,
     y0: State,
-    ts: Values,
     dt: Values,
     cuts: Cuts | None,
     events: EventTable | None,
     stop: Condition | None,
 ) -> Trajectory:
-    """The solve itself, with no checks of its input."""
+    """The solve itself, with no checks of its input. The last `spare` times only pad."""
     ts = jnp.asarray(ts)
     problem = _Problem(
         rates=pure(lambda t, y: vector_field(model, t, y), ts[0], y0),
@@ -149,6 +153,7 @@ def integrate_caputo(
         orders=state_orders(model).astype(y0.dtype),
         y0=y0,
         ts=ts,
+        spare=jnp.asarray(spare, np.int32),
         jumps=jump_array(model).astype(ts.dtype),
         event_times=ts[:0] if events is None else events.times.astype(ts.dtype),
         cuts=cuts,
@@ -175,12 +180,14 @@ def _integrate(problem: _Problem, _: _Problem | None) -> tuple[_Reached, tuple[C
     )
     span = stop_gradient(ts[-1] - ts[0])
     kernel = Kernel.of(problem.orders, jnp.where(span > 0, span, 1))
-    budget = jnp.minimum(20 * (span / problem.dt + legs.end.size) + 1e5, 2e9)
+    needed = needed_legs(legs, saved, problem.spare)
+    budget = jnp.minimum(20 * (span / problem.dt + needed.sum()) + 1e5, 2e9)
 
-    def run(now: _Progress, leg: Leg) -> tuple[_Progress, Array]:
+    def run(now: _Progress, planned: tuple[Leg, Flag]) -> tuple[_Progress, Array]:
+        leg, needed = planned
         origin, until = _stretch(problem, leg)
         now = jax.lax.while_loop(
-            lambda now: now.running & (now.done < 1),
+            lambda now: needed & now.running & (now.done < 1),
             lambda now: _attempt(problem, kernel, leg, origin, until, budget, now),
             now._replace(done=-(leg.start <= origin).astype(ts.dtype)),
         )
@@ -192,7 +199,7 @@ def _integrate(problem: _Problem, _: _Problem | None) -> tuple[_Reached, tuple[C
             )
         return now, reached
 
-    end, ys = jax.lax.scan(run, _begin(problem, kernel), legs)
+    end, ys = jax.lax.scan(run, _begin(problem, kernel), (legs, needed))
     ys = jnp.concatenate([y0[None], ys[saved]])[: ts.size]
     if end.crossing is None:
         return _Reached(ys, None, None), (end.status, end.steps)

@@ -1,6 +1,8 @@
 """One round of an ensemble: blocks of paths, one after another on each device, into a tally."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -9,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from aquajax.numerics._devices import AXIS, Devices, on_each_device
-from aquajax.numerics._trees import take
+from aquajax.numerics._trees import row
 from aquajax.numerics._types import Count, PyTree, Values
 from aquajax.solvers.montecarlo._paths import Inputs, Solves, block_runner
 from aquajax.solvers.montecarlo._sketch import PILOT, Frames
@@ -101,18 +103,35 @@ def run_round(
         if layout.sketched:
             shapes = gathered.tally.paths.mean.shape, (layout.levels,)
             gathered = gathered._replace(pilot=Kept(*(jnp.zeros((*s, PILOT)) for s in shapes)))
-        turns = jnp.arange(layout.blocks, dtype=np.uint32), varying
-        if layout.eager and not layout.keep:
-            needed, kept = (last - first + stride - 1) // stride, None
-            gathered = jax.lax.fori_loop(
-                np.uint32(0), needed, lambda i, so_far: add(so_far, take(turns, i))[0], gathered
-            )
+        if layout.eager:
+            needed = (last - first + stride - 1) // stride
+            gathered, kept = _first_blocks(layout, needed, add, gathered, varying)
         else:
+            turns = jnp.arange(layout.blocks, dtype=np.uint32), varying
             gathered, kept = jax.lax.scan(jax.checkpoint(add, prevent_cse=False), gathered, turns)
         tally = gathered.tally.over_devices() if many else gathered.tally
         return tally, kept if layout.keep else gathered.pilot
 
     return on_each_device(on_device, layout.devices, (course, shared, frames, span), varying)
+
+
+def _first_blocks(
+    layout: Layout,
+    count: Count,
+    add: Callable[[_Gathered, tuple[Count, Inputs]], tuple[_Gathered, Kept | None]],
+    gathered: _Gathered,
+    varying: Inputs,
+) -> tuple[_Gathered, Kept | None]:
+    """A scan of `add` over the blocks that stops after `count` of them."""
+
+    def turn(index: Count, so_far: tuple[_Gathered, Kept | None]) -> tuple[_Gathered, Kept | None]:
+        gathered, kept = add(so_far[0], (index, row(varying, index)))
+        write = functools.partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0)
+        return gathered, jax.tree.map(write, so_far[1], kept)
+
+    shapes = (layout.times, layout.states), (layout.levels,)
+    room = Kept(*(jnp.zeros((layout.blocks, layout.width, *shape)) for shape in shapes))
+    return jax.lax.fori_loop(np.uint32(0), count, turn, (gathered, room if layout.keep else None))
 
 
 def _kept(layout: Layout, block: Block) -> Kept:

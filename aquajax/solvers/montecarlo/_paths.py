@@ -34,7 +34,8 @@ class Solves(eqx.Module):
     """What the paths share when there is no noise, and each is solved as `simulate` would.
 
     With `lanes` they are solved side by side, which is faster but has no reverse mode. With
-    `escalate`, paths that turn out stiff are solved again by the stiff method.
+    `escalate`, paths that turn out stiff are solved again by the stiff method. The last `spare` of
+    the times only pad.
     """
 
     method: Method
@@ -42,6 +43,7 @@ class Solves(eqx.Module):
     events: EventTable | None
     watch: Levels | None
     cuts: Cuts | None = None
+    spare: Values | None = None
     lanes: bool = eqx.field(static=True, default=False)
     escalate: bool = eqx.field(static=True, default=False)
 
@@ -131,10 +133,11 @@ def _solved(course: Solves, model: Model, axes: PyTree, y0: LaneStates) -> Block
 
     def solve(stop: Condition | None) -> Trajectory:
         method, events = course.method, course.events
+        spare = 0 if course.spare is None else course.spare
         if isinstance(model, Fractional):
-            return integrate_caputo(model, y0, ts, method.dt, course.cuts, events, stop)
+            return integrate_caputo(ts, spare, model, y0, method.dt, course.cuts, events, stop)
         return solve_ode(
-            model, y0, ts, method, events=events, stop=stop, valid=valid, axes=axes,
+            model, y0, ts, method, events=events, stop=stop, valid=valid, spare=spare, axes=axes,
             moving_times=stop is None, escalate=course.escalate,
         )  # fmt: skip
 

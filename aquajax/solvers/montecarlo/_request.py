@@ -10,27 +10,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import PyTreeDef
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from aquajax._errors import InputError
 from aquajax.core import _checks
 from aquajax.core._batch import batch_axes, batch_size
-from aquajax.core._events import Event, EventTable, event_table
+from aquajax.core._events import Event, event_table
 from aquajax.core._fractional import Fractional
-from aquajax.core._lags import at_rest, lags_of, with_chains
+from aquajax.core._lags import lags_of, with_chains
 from aquajax.core._model import (
     Model,
     check_model,
-    jump_array,
     own_states,
     state_index,
-    vector_field,
 )
 from aquajax.core._start import check_coverage, check_precision, checked_start
-from aquajax.core._stochastic import Stochastic, diffusion_matrix, noise_count
+from aquajax.core._stochastic import Stochastic, noise_count
 from aquajax.numerics._devices import on_host, usable_devices
 from aquajax.numerics._trees import is_traced, take
 from aquajax.numerics._types import Number, Numbers, PyTree, Start, Values
+from aquajax.solvers._eager import is_eager
 from aquajax.solvers._start import full_start
 from aquajax.solvers.caputo._solve import checked_step
 from aquajax.solvers.montecarlo._blocks import Layout
@@ -143,7 +142,7 @@ def make_request(
 
     if eager := not is_traced((course, shared, varying)):
         course, shared, varying = on_host((course, shared, varying))
-        eager = not _is_tracing(shared, varying, course.events)
+        eager = is_eager(eqx.combine(take(varying, 0), shared).model, course.events)
     if isinstance(course, Solves):
         remembers = fractional or bool(lags_of(member.model))
         lanes = eager and not remembers and not isinstance(course.method.scheme, Borrowed)
@@ -286,28 +285,3 @@ def _target(
     for name, value in asked.items():
         target[state_index(model, name)] = _checks.positive(value, "stderr")
     return target
-
-
-def _is_tracing(shared: Inputs, varying: Inputs, events: EventTable | None) -> bool:
-    """Whether a transformation is at work that the arguments do not show: an enclosing `jit`, or a
-    traced value that one of the user's functions closes over."""
-    member = eqx.combine(take(varying, 0), shared).model
-    values = user_functions(member, events, np.zeros(()), np.ones(len(member.states)))
-    return is_traced(values)
-
-
-@eqx.filter_jit
-def user_functions(model: Model, events: EventTable | None, t: Values, y: Values) -> list[Array]:
-    """A value from each function of the user's that a path calls."""
-    y = jnp.asarray(y)
-    values = [
-        vector_field(model, t, y, at_rest(model, y)),
-        jump_array(model),
-        full_start(model, y[: len(own_states(model))], t),
-    ]
-    if events is not None:
-        values.append(events.apply(t.astype(int), y, jnp.asarray(t)))
-    values += [lag.past(jnp.asarray(t)) for lag in lags_of(model).values() if callable(lag.past)]
-    if isinstance(model, Stochastic):
-        values.append(diffusion_matrix(model, t, y))
-    return values

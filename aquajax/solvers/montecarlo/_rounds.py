@@ -11,16 +11,21 @@ import numpy as np
 from jax.lax import stop_gradient
 
 from aquajax.core._model import nonnegative_mask
+from aquajax.numerics._blocks import lengthened, power_of_two, room_for
 from aquajax.numerics._devices import on_host
 from aquajax.numerics._trees import take
 from aquajax.numerics._types import Values
+from aquajax.solvers._spare_times import spare_times
 from aquajax.solvers.montecarlo._blocks import Kept, Layout, run_round
+from aquajax.solvers.montecarlo._paths import Inputs, Solves
 from aquajax.solvers.montecarlo._request import Request
 from aquajax.solvers.montecarlo._sketch import PILOT, Frame, Frames, arrays_for
 from aquajax.solvers.montecarlo._tally import Tally, pilot_frames
+from aquajax.solvers.sde._stepper import Course
 
 # A run with a target looks at its standard error only at multiples of this many paths.
 _FIRST_LOOK = 4096
+_MOST_PADDED = 1024
 
 
 @final
@@ -96,20 +101,51 @@ def _run(
     members: np.ndarray,
 ) -> tuple[Tally, Kept]:
     """One round. `members` says which rows of the batched inputs its paths take."""
-    varying = request.varying
+    course, varying, shape = request.course, request.varying, layout
+    if layout.eager:
+        shape, course, frames = _with_room(layout, course, varying, frames)
     if jax.tree.leaves(varying):
-        rows = layout.dealt(np.pad(members, (0, layout.paths - len(members)), "edge"))
-        varying = take(varying, rows)
-    span = np.array([first, last], np.uint32)
-    results = run_round(layout, request.course, request.shared, varying, frames, span)
+        varying = take(varying, shape.dealt(lengthened(members, shape.paths)))
+
+    def run(course: Course | Solves) -> tuple[Tally, Kept]:
+        span = np.array([first, last], np.uint32)
+        return run_round(shape, course, request.shared, varying, frames, span)
+
     if not layout.eager:
-        return results
-    tally, extra = on_host(results)
+        return run(course)
+    tally, extra = on_host(run(course))
     # What stiff paths need is compiled only once some are found.
     if tally.totals["failed"] and tally.totals["coarse"] and request.can_escalate:
-        course = dataclasses.replace(request.course, escalate=True)
-        tally, extra = on_host(run_round(layout, course, request.shared, varying, frames, span))
-    return jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, tally), extra
+        tally, extra = on_host(run(dataclasses.replace(course, escalate=True)))
+    if layout.keep:
+        ys, waits = take(extra, np.s_[:, : layout.blocks])
+        extra = Kept(ys[..., : layout.times, :], waits)
+    elif layout.sketched:
+        extra = extra._replace(ys=extra.ys[:, : layout.times])
+    tally = jax.tree.map(lambda x: x.astype(float) if x.dtype.kind == "f" else x, tally)
+    return tally.until(layout.times), extra
+
+
+def _with_room(
+    layout: Layout, course: Course | Solves, varying: Inputs, frames: Frames | None
+) -> tuple[Layout, Course | Solves, Frames | None]:
+    """A round's shapes rounded up, so that other times, steps and paths share its program.
+
+    A spare saved time costs nearly as much as a true one, and so does a spare step where each path
+    plans its own.
+    """
+    times = layout.times if layout.times > _MOST_PADDED else power_of_two(layout.times - 1) + 1
+    if isinstance(course, Solves):
+        ts, spare = lengthened(course.ts, times), spare_times(layout.times, times)
+        course = dataclasses.replace(course, ts=ts, spare=spare)  # type: ignore[arg-type]
+    else:
+        room = power_of_two if jax.tree.leaves(varying.model) else room_for
+        grid = course.grid.widened(times, room(len(course.grid.ends)))
+        course = dataclasses.replace(course, grid=grid)
+    if frames is not None:
+        frames = jax.tree.map(lambda x: lengthened(x, times), frames[0]), frames[1]
+    blocks = power_of_two(layout.blocks) if layout.keep or jax.tree.leaves(varying) else 1
+    return dataclasses.replace(layout, times=times, blocks=blocks), course, frames
 
 
 def _frames(request: Request) -> Frames:

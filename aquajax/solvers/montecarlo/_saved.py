@@ -21,8 +21,9 @@ import aquajax
 from aquajax._errors import InputError
 from aquajax._files import write_atomically
 from aquajax.numerics._trees import take
+from aquajax.solvers._eager import user_functions
 from aquajax.solvers.montecarlo._blocks import Kept, Layout
-from aquajax.solvers.montecarlo._request import Request, user_functions
+from aquajax.solvers.montecarlo._request import Request
 from aquajax.solvers.montecarlo._rounds import Progress
 from aquajax.solvers.montecarlo._sketch import Frame
 from aquajax.solvers.sde._levels import Levels

@@ -1,5 +1,6 @@
 """Running statistics of paths. Their size does not depend on how many paths they hold."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Mapping
 from typing import final
@@ -101,6 +102,12 @@ class Tally(eqx.Module):
 
     def merged(self, other: "Tally") -> "Tally":
         return self._with(other, {k: x + other.totals[k] for k, x in self.totals.items()})
+
+    def until(self, times: int) -> "Tally":
+        """The tally of the first so many saved times."""
+        cut = jax.tree.map(lambda x: x[:times] if x.ndim > 1 else x, self)
+        waits = {name: counts for name, counts in self.totals.items() if name == "waits"}
+        return dataclasses.replace(cut, totals={**cut.totals, **waits})
 
     def over_devices(self) -> "Tally":
         """The tally of all devices' paths, on each of them."""

@@ -35,7 +35,7 @@ from aquajax.numerics._types import (
     Times,
 )
 from aquajax.numerics._xla import as_one_kernel
-from aquajax.solvers._legs import Leg, plan_legs
+from aquajax.solvers._legs import Leg, needed_legs, plan_legs
 from aquajax.solvers._trajectory import Status, Trajectory
 from aquajax.solvers.delay._history import History
 from aquajax.solvers.ode._equations import Equations, Functions
@@ -204,8 +204,8 @@ def _integrate(
         end, ys = jax.lax.scan(run, start, legs)
         return end._replace(memory=None, past=None), ys
 
-    start, places = start.failing(~problem.valid, Status.BAD_INPUT), jnp.arange(len(legs.end))
-    needed = (places <= saved[len(saved) - 1 - problem.spare]) | (places > saved[-1])
+    start = start.failing(~problem.valid, Status.BAD_INPUT)
+    needed = needed_legs(legs, saved, problem.spare)
     end, ys = (walk if reverse else as_one_kernel(walk))(problem, stepper, start, (legs, needed))
     stop_time = stop_state = None
     if problem.stops:

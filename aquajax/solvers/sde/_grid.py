@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from aquajax._errors import InputError
 from aquajax.core._checks import count
+from aquajax.numerics._blocks import lengthened
 from aquajax.numerics._trees import is_traced
 from aquajax.numerics._types import Flag, Times, Values
 from aquajax.solvers._legs import Leg, plan_legs
@@ -27,7 +28,8 @@ class Grid(eqx.Module):
     """The end of each step, before jumps, and the saved time that each step leads to.
 
     Traced times leave the number of steps unknown. The grid is then `padded` with steps that lead
-    to no saved time, and `fits` says whether it had room for all the true ones.
+    to no saved time, and `fits` says whether it had room for all the true ones. A grid that has
+    been `widened` is run only as far as the steps that are `used`, and has no reverse mode.
     """
 
     ts: Values
@@ -35,6 +37,14 @@ class Grid(eqx.Module):
     slots: Values
     fits: Values
     padded: bool = eqx.field(static=True)
+    used: Values | None = None
+
+    def widened(self, times: int, steps: int) -> "Grid":
+        """The grid with room for so many times and steps, which others like it can share."""
+        used, slots = np.int32(len(self.ends)), np.full(steps, times, np.int32)
+        slots[:used] = self.slots
+        ts, ends = lengthened(self.ts, times), lengthened(self.ends, steps)
+        return Grid(ts, ends, slots, self.fits, padded=True, used=used)  # type: ignore[arg-type]
 
     @property
     def longest_step(self) -> Array:

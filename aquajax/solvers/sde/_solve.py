@@ -10,8 +10,11 @@ from jaxtyping import PRNGKeyArray
 
 from aquajax.core._events import EventTable, pure_stop
 from aquajax.core._stochastic import Stochastic
+from aquajax.numerics._blocks import room_for
 from aquajax.numerics._trees import is_traced
 from aquajax.numerics._types import Condition, Flag, State, Values
+from aquajax.solvers._eager import is_eager
+from aquajax.solvers._spare_times import until
 from aquajax.solvers._trajectory import Status, Trajectory
 from aquajax.solvers.ode._methods import SolverChoice
 from aquajax.solvers.sde._cautions import COARSE, NEGATIVE
@@ -40,8 +43,10 @@ def solve_sde(
     """Solve from the full start `y0`. A failure is left in the status, and not raised."""
     scheme, dt = choose_scheme(model, solver, dt)
     grid, words = make_grid(ts, dt, max_steps), key_words(key)
-    cuts = find_cuts(model, y0, ts, dt)
-    course = Course(scheme, grid, words, events, None, cuts, reach(model, grid.ends))
+    cuts, back = find_cuts(model, y0, ts, dt), reach(model, grid.ends)
+    if not is_traced((model, y0, grid, words, events, stop)) and is_eager(model, events, stop):
+        grid = grid.widened(room_for(len(ts)), room_for(len(grid.ends)))
+    course = Course(scheme, grid, words, events, None, cuts, back)
     trajectory, flags = _solve(course, model, y0, stop)
     if not is_traced(trajectory) and trajectory.status == Status.STIFF:
         stiff = dataclasses.replace(course, scheme=Splitting(stiff=True))
@@ -50,7 +55,7 @@ def solve_sde(
         for raised, caution in zip(flags, (NEGATIVE, COARSE), strict=True):
             if raised:
                 warnings.warn(caution.format(paths="this path"), RuntimeWarning, stacklevel=3)
-    return trajectory
+    return until(trajectory, ts)
 
 
 @eqx.filter_jit

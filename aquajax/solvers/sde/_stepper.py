@@ -24,7 +24,7 @@ from aquajax.core._model import _seeing as seeing
 from aquajax.core._stochastic import Stochastic, noise_count
 from aquajax.numerics._adjoint import added_at
 from aquajax.numerics._scalars import join, split
-from aquajax.numerics._trees import select, take
+from aquajax.numerics._trees import row, select, take
 from aquajax.numerics._types import Count, Flag, LaneFlags, LaneStates, PyTree, Scalar, State, Times
 from aquajax.numerics._xla import as_one_kernel
 from aquajax.solvers.delay._history import seen
@@ -189,7 +189,7 @@ def _walk(
     begin = functools.partial(_begin, course, take(steps, 0))
     path = over_block(begin, model, axes, shared_copies(model, axes, numbers), y0, numbers)
     path, rows, _ = as_one_kernel(loop)(course, steps, model, numbers, path)
-    columns = [row[:-1].reshape(len(row) - 1, -1, *numbers.shape) for row in rows]
+    columns = [x[:-1].reshape(len(x) - 1, -1, *numbers.shape) for x in rows]
     last = jnp.concatenate([piece.reshape(-1, *numbers.shape) for piece in path.y])
     flags = course.scheme.flags(path.memory, jnp.isfinite(last).all(axis=0))
     coarse, unstable = (jnp.broadcast_to(flag, numbers.shape) for flag in flags)
@@ -214,15 +214,15 @@ def _sources(model: Model, path: _Path) -> list[Array]:
 
 
 @jax.custom_jvp
-def _written(rows: Array, row: Array, slot: Count, final: Flag) -> Array:
+def _written(rows: Array, new: Array, slot: Count, final: Flag) -> Array:
     """Each step writes over its slot, but only the `final` one gives it a derivative."""
-    return jax.lax.dynamic_update_index_in_dim(rows, row, slot, 0, allow_negative_indices=False)
+    return jax.lax.dynamic_update_index_in_dim(rows, new, slot, 0, allow_negative_indices=False)
 
 
 @_written.defjvp
 def _written_jvp(primals: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
-    (*_, slot, final), (rows, row, *_) = primals, tangents
-    return _written(*primals), added_at(rows, jnp.where(final, row, 0), slot)
+    (*_, slot, final), (rows, new, *_) = primals, tangents
+    return _written(*primals), added_at(rows, jnp.where(final, new, 0), slot)
 
 
 def _begin(course: Course, step: Steps, model: Model, y0: State, number: Count) -> _Path:
@@ -310,6 +310,11 @@ def _scan(advance: Callable[[_Run, Steps], _Run], run: _Run, steps: Steps, grid:
         return jax.lax.scan(lambda run, step: (advance(run, step), None), run, steps)[0]
 
     size, times = len(steps.slot), len(grid.ts)
+    if grid.used is not None:
+        count = grid.used + np.int32(size - len(grid.ends))
+        return jax.lax.fori_loop(
+            np.int32(0), count, lambda i, run: advance(run, row(steps, i)), run
+        )
     if size <= _LONGEST_UNCUT:
         return through(run, steps)
     length = 32 if grid.padded else math.isqrt(size)

@@ -94,7 +94,7 @@ def find_cuts(model: Model, y0: State, ts: Values, dt: Values) -> Cuts | None:
     """The cuts of a run; `None` if nothing in the model switches in time."""
     if not has_switches(model):
         return None
-    room = _FIRST_ROOM
+    room, ts = _FIRST_ROOM, ts[np.array([0, -1])]
     while not is_traced((model, y0, ts, dt, jnp.negative(1.0))):
         cuts = cuts_within(model, y0, ts, dt, room)
         if is_traced(cuts):

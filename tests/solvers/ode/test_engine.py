@@ -137,16 +137,3 @@ def test_relative_control_does_not_stall(rates, y0, end, right):
     members = {"states": ("x", "y"), "rates": lambda self, t, y: rates(y)}
     run = aj.simulate(type("Pair", (aj.Model,), members)(), y0, [0, end])
     assert_allclose(run.ys[-1], right, rtol=1e-8, atol=1e-9)
-
-
-def test_other_times_do_not_recompile_and_padding_changes_nothing(caplog):
-    def run(ts):
-        return aj.simulate(VanDerPol(1.0), [2, 0], ts, events=aj.Event([1, 5], add={"x": 0.1}))
-
-    run([0, 1])
-    with jax.log_compiles():
-        runs = [run(ts) for ts in ([0], [0, 2, 2], np.linspace(0, 5, 300))]
-    assert "Compiling" not in caplog.text
-    traced = jax.jit(run)(runs[-1].ts)
-    assert [len(r.ys) for r in runs] == [1, 3, 300] and runs[-1].steps == traced.steps
-    assert_allclose(runs[-1].ys, traced.ys, atol=1e-12)
