@@ -92,7 +92,7 @@ def run_round(
             index, own = turn
             start = first + index * stride + place * np.uint32(layout.width)
             numbers = start + jnp.arange(layout.width, dtype=np.uint32)
-            block, pilot = run(own, numbers), None
+            block, pilot = run(own, numbers, numbers < last), None
             if layout.sketched:
                 pilot = Kept(block.rows[..., :PILOT], block.waits[..., :PILOT])
             tally = so_far.tally.added(block, numbers, numbers < last, frames)

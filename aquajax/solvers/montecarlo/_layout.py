@@ -14,7 +14,10 @@ from aquajax.solvers.montecarlo._sketch import BINS, PILOT
 # On a CPU a block's states should stay in the nearest cache; an accelerator needs wide blocks.
 _WIDTHS = {"cpu": 256}
 _CACHED_VALUES = 2048
+_MANY_INPUTS = 8
 _ACCELERATOR_WIDTH = 2**17
+# Long enough that lanes seldom idle at its end, and short enough to share work among devices.
+_QUEUE_LENGTH = 1024
 _BLOCK_BYTES = {"cpu": 2**26}
 _ACCELERATOR_BLOCK_BYTES = 2**30
 # A round is about a second of work: often enough to show progress, save it, and hear Ctrl-C.
@@ -25,21 +28,25 @@ _ROUND_BYTES = 2**26
 _SAVE_WORK = 4
 
 
-def fitted(shape: Layout, paths: int, steps: int, block: int | None, own_values: int) -> Layout:
+def fitted(
+    shape: Layout, paths: int, steps: int, block: int | None, own_values: int, queued: bool
+) -> Layout:
     """`shape` with its width and its number of blocks chosen.
 
-    `own_values` is how many numbers of input each path has to itself.
+    `own_values` is how many numbers of input each path has to itself. The paths of a `queued` block
+    take turns in a few lanes.
     """
     platform, devices = shape.devices[0].platform, len(shape.devices)
     size, saved = _float_size(), shape.times * (shape.states + shape.levels)
     if block is None:
         stored = saved + (0 if shape.eager else 3 * shape.states * min(steps, 2048))
         fitting = _BLOCK_BYTES.get(platform, _ACCELERATOR_BLOCK_BYTES) // (size * stored)
-        # A gradient has many more arrays in use at once.
-        widest = _WIDTHS.get(platform, _ACCELERATOR_WIDTH) // (1 if shape.eager else 2)
+        # A gradient has many more arrays in use at once, and so have paths with many inputs.
+        light = shape.eager and own_values < _MANY_INPUTS
+        widest = _WIDTHS.get(platform, _ACCELERATOR_WIDTH) // (1 if light else 2)
         if platform == "cpu" and shape.states > MOST_STATES:
             widest = _CACHED_VALUES // shape.states
-        most = max(min(widest, fitting), PILOT)
+        most = max(min(_QUEUE_LENGTH if queued else widest, fitting), PILOT)
         width = min(
             1 << (most.bit_length() - 1), max(1 << (-(-paths // devices) - 1).bit_length(), PILOT)
         )

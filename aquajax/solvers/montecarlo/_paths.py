@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar, final
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from aquajax.core._events import EventTable
 from aquajax.core._fractional import Fractional
@@ -57,8 +57,8 @@ class Inputs(NamedTuple):
 
 def block_runner(
     course: Course | Solves, shared: Inputs, varying: Inputs
-) -> Callable[[Inputs, Array], Block]:
-    """From a block's own inputs and path numbers to its finished paths.
+) -> Callable[[Inputs, Array, LaneFlags], Block]:
+    """From a block's own inputs, its path numbers and which are wanted, to its finished paths.
 
     A path that still needs the stiff method, or a longer memory, is both failed and coarse.
     """
@@ -91,13 +91,13 @@ def block_runner(
     else:
         apart = own_cuts or _varies(course.timing, shared, varying)
     if apart:
-        return as_one_kernel(lambda own, numbers: each(alone, own, numbers))
+        return as_one_kernel(lambda own, numbers, _: each(alone, own, numbers))
     steps = None if isinstance(course, Solves) else course.steps(member)
 
-    def side_by_side(own: Inputs, numbers: Array) -> Block:
+    def side_by_side(own: Inputs, numbers: Array, wanted: LaneFlags) -> Block:
         model, axes = eqx.combine(own.model, shared.model), jax.tree.map(lambda _: 0, own.model)
         if isinstance(course, Solves):
-            return _solved(course, model, axes, each(start, own, numbers))
+            return _solved(course, model, axes, each(start, own, numbers), wanted)
         assert steps is not None
         return _walked(course, steps, model, axes, each(start, own, numbers), numbers)
 
@@ -128,8 +128,10 @@ def _walked(
     return Block(walked.rows, waits, ok, walked.negative, walked.coarse)
 
 
-def _solved(course: Solves, model: Model, axes: PyTree, y0: LaneStates) -> Block:
-    ts, levels, valid = jnp.asarray(course.ts), course.watch, _allowed(model, y0)
+def _solved(
+    course: Solves, model: Model, axes: PyTree, y0: LaneStates, wanted: ArrayLike = True
+) -> Block:
+    ts, levels, valid = jnp.asarray(course.ts), course.watch, _allowed(model, y0) & wanted
 
     def solve(stop: Condition | None) -> Trajectory:
         method, events = course.method, course.events

@@ -38,6 +38,7 @@ from aquajax.solvers.montecarlo._paths import Inputs, Solves
 from aquajax.solvers.montecarlo._sketch import BINS
 from aquajax.solvers.ode._diffrax_solvers import Borrowed
 from aquajax.solvers.ode._methods import Method, SolverChoice, choose_method
+from aquajax.solvers.ode._solve import can_queue
 from aquajax.solvers.sde._grid import make_grid
 from aquajax.solvers.sde._levels import Watched, make_levels
 from aquajax.solvers.sde._normals import key_words
@@ -166,7 +167,8 @@ def make_request(
         eager=eager,
     )
     own_values = sum(x.size for x in jax.tree.leaves(varying)) // paths
-    layout = fitted(shape, paths, steps, block, own_values)
+    queued = isinstance(course, Solves) and course.lanes and can_queue(course.events, levels)
+    layout = fitted(shape, paths, steps, block, own_values, queued)
     valid = covered if not is_traced(ts) else covered & (jnp.diff(ts) >= 0).all()
     return Request(model, ts, dt, paths, course, shared, varying, layout, target, valid, bool(keep))
 

@@ -41,6 +41,7 @@ from aquajax.solvers.delay._history import History
 from aquajax.solvers.ode._equations import Equations, Functions
 from aquajax.solvers.ode._methods import Method
 from aquajax.solvers.ode._position import Position
+from aquajax.solvers.ode._queue import LANES, solve_in_turn
 from aquajax.solvers.ode._stepper import Stepper
 from aquajax.solvers.ode._triggers import Triggers
 
@@ -75,6 +76,18 @@ class _Problem(eqx.Module):
             return function(self.equations, *arrays)
         axes = (self.axes, *[-1] * len(arrays))
         return eqx.filter_vmap(function, in_axes=axes, out_axes=-1)(self.equations, *arrays)
+
+    def of_lanes(self, numbers: LaneCounts) -> "_Problem":
+        """The problem of just those lanes."""
+
+        def picked(axis: int | None, tree: PyTree) -> PyTree:
+            if axis is None:
+                return tree
+            return jax.tree.map(lambda x: jnp.take(x, numbers, axis, mode="clip"), tree)
+
+        equations = jax.tree.map(picked, self.axes, self.equations, is_leaf=lambda x: x is None)
+        y0, valid = picked(-1, (self.y0, jnp.broadcast_to(self.valid, self.y0.shape[1:])))
+        return dataclasses.replace(self, equations=equations, y0=y0, valid=valid)
 
 
 class _Reached(NamedTuple):
@@ -165,7 +178,8 @@ def solve_ode(
     def solve(method: Method, wanted: ArrayLike) -> tuple[_Reached, _Ending]:
         changed = dataclasses.replace(problem, method=method, valid=problem.valid & wanted)
         if lanes:
-            return _integrate(changed)
+            queued = y0.shape[-1] > LANES and can_queue(events, stop)
+            return (_queued if queued else _integrate)(changed)
         in_turn = bool(problem.sources) and jax.default_backend() == "cpu"
         return by_forward_jacobian(_integrate, _backwards, in_turn=in_turn)(changed)
 
@@ -174,6 +188,12 @@ def solve_ode(
     )
     ys = jnp.concatenate([y0[None], reached.ys])[: ts.size]
     return Trajectory._of(model, ts, ys, *ending, reached.stop_time, reached.stop_state)
+
+
+def can_queue(events: EventTable | None, stop: object) -> bool:
+    """Whether solves side by side can take turns in a few lanes, as suits a CPU."""
+    untimed = events is None or not events.times.size
+    return untimed and stop is None and jax.default_backend() == "cpu"
 
 
 def _backwards(problem: _Problem, moving: _Problem) -> Callable[..., PyTree] | None:
@@ -213,6 +233,18 @@ def _integrate(
         stop_time, stop_state = jnp.where(met, end.t, jnp.nan), jnp.where(met, end.values, jnp.nan)
     ys = take(ys, saved) if problem.event_times.size else ys
     return _Reached(ys, stop_time, stop_state), _Ending(end.status, end.steps)
+
+
+@as_one_kernel
+def _queued(problem: _Problem) -> tuple[_Reached, _Ending]:
+    def begin(numbers: LaneCounts) -> tuple[Stepper, Position]:
+        own = problem.of_lanes(numbers)
+        stepper, start = _begin(own, None, False, len(problem.saves))
+        return stepper, start.failing(~own.valid, Status.BAD_INPUT)
+
+    used = len(problem.saves) - problem.spare
+    ys, *ending = solve_in_turn(begin, problem.y0.shape[-1], problem.saves, used)
+    return _Reached(ys, None, None), _Ending(*ending)
 
 
 def _begin(
