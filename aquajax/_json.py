@@ -13,7 +13,10 @@ def plain_data(value: Mapping[str, object]) -> "dict[str, Json]": ...
 @overload
 def plain_data(value: object) -> Json: ...
 def plain_data(value: object) -> Json:
-    """`value` as dictionaries, lists, text and numbers, with `None` for what is not finite."""
+    """`value` as dictionaries, lists, text and numbers, with `None` for what is not finite.
+
+    A DataFrame is a list of its rows.
+    """
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else None
     if isinstance(value, Mapping):
@@ -22,6 +25,8 @@ def plain_data(value: object) -> Json:
         return [plain_data(item) for item in value]
     if isinstance(value, datetime.date):
         return value.isoformat().removesuffix("T00:00:00") if value == value else None
+    if hasattr(value, "columns") and hasattr(value, "to_dict"):
+        return plain_data(value.to_dict("records"))
     if hasattr(value, "tolist"):
         return plain_data(value.tolist())
     if isinstance(value, complex):

@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING
 
 from aquajax.cli import _options as options
-from aquajax.cli._reading import takes_records
+from aquajax.cli._reading import RecordsFile, takes_records
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -12,11 +12,12 @@ if TYPE_CHECKING:
 
 
 @takes_records
-def command(records: "Records", out: options.Out = None, json: options.Json = False) -> None:
+def command(source: RecordsFile, out: options.Out = None, json: options.Json = False) -> None:
     """Show how a file of records is read, without fitting anything."""
     from aquajax.report._deliver import deliver
     from aquajax.report._report import Picture, Report, Table
 
+    records = source.read()
     ponds = _ponds(records)
     tables = [] if json and out is None else [Table("Ponds", _frame(ponds, records), rows=20)]
     if out is not None:

@@ -3,45 +3,27 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from typing import TYPE_CHECKING, Annotated
-
-import typer
 
 from aquajax._errors import InputError
 from aquajax.cli import _options as options
+from aquajax.cli._options import Text
 
 if TYPE_CHECKING:
     from aquajax.calibration._fitted import Fit
     from aquajax.report._report import Report
 
-_PANEL = "What the fit implies"
+_option = functools.partial(options.option, section="What the fit implies")
 
 Thresholds = Annotated[
-    str | None,
-    typer.Option(
-        "--thresholds",
-        metavar="NAME=LOW:HIGH",
-        help="Find the tipping points in this parameter, with intervals.",
-        rich_help_panel=_PANEL,
-    ),
+    Text, _option("NAME=LOW:HIGH", "Find the tipping points in this parameter, with intervals.")
 ]
 Harvest = Annotated[
-    str | None,
-    typer.Option(
-        "--harvest",
-        metavar="EFFORT",
-        help="Find the maximum sustainable yield in this parameter, with intervals.",
-        rich_help_panel=_PANEL,
-    ),
+    Text, _option("EFFORT", "Find the maximum sustainable yield in this parameter, with intervals.")
 ]
 Catch = Annotated[
-    str | None,
-    typer.Option(
-        "--catch",
-        metavar="METHOD",
-        help="The model's method that gives the catch, if it is not named catch.",
-        rich_help_panel=_PANEL,
-    ),
+    Text, _option("METHOD", "The model's method that gives the catch, if it is not named catch.")
 ]
 
 

@@ -1,7 +1,6 @@
 """`aquajax demo`"""
 
 import dataclasses
-import importlib
 from typing import TYPE_CHECKING
 
 from aquajax.cli import _options as options
@@ -37,7 +36,7 @@ def command(seed: options.Seed = 0, out: options.Out = None, json: options.Json 
     import aquajax as aj
     from aquajax._progress import progress
     from aquajax.cli._fit_report import fit_report
-    from aquajax.cli._forecast_report import farm_report, with_farm_files
+    from aquajax.cli._forecast_report import farm_report, prepare_farm_files, with_farm_files
     from aquajax.cli._harvest_day import day_report
     from aquajax.report._deliver import deliver
     from aquajax.report.farm._outlook import Outlook
@@ -45,20 +44,21 @@ def command(seed: options.Seed = 0, out: options.Out = None, json: options.Json 
     def fit_and_harvest() -> tuple["Report", "Report"]:
         fit = aj.fit("auto", records, pooling="shared", key=seed)
         best = aj.harvest_day(fit, key=seed, **_ILLUSTRATIVE)  # type: ignore[arg-type]
-        return fit_report(fit), day_report(best, _ILLUSTRATIVE)
+        harvest = day_report(best, _ILLUSTRATIVE)
+        if out is not None:
+            prepare_farm_files(harvest.pictures)
+        return fit_report(fit), harvest
 
     aj.setup()
     # The ponds' logs end on different dates. Without those, each goes on from its own last day.
     records = dataclasses.replace(aj.nsukka(), stocked=None)
     # Much of the time goes to compiling, which two threads can do at once, or one while the other
-    # loads what the pictures need.
+    # draws.
     with progress("Forecasting"), ThreadPoolExecutor(1) as beside:
         classical = beside.submit(fit_and_harvest)
-        if out is not None:
-            beside.submit(importlib.import_module, "aquajax.report._page")
-        forecast = aj.forecast(records, market=_MARKET_GRAMS, key=seed)
-        check = aj.backtest(forecast.fit, _CHECK_AFTER_DAY)  # type: ignore[arg-type]
-        ahead, (fitted, harvest) = farm_report(forecast, check), classical.result()
+        outlook = Outlook(aj.forecast(records, market=_MARKET_GRAMS, key=seed))
+        check = aj.backtest(outlook.forecast.fit, _CHECK_AFTER_DAY)  # type: ignore[arg-type]
+        ahead, (fitted, harvest) = farm_report(outlook, check), classical.result()
 
     one_crop, *other_days = harvest.answer
     report = dataclasses.replace(
@@ -88,4 +88,4 @@ def command(seed: options.Seed = 0, out: options.Out = None, json: options.Json 
         read_as=(),
         seed=seed,
     )
-    deliver(with_farm_files(report, Outlook(forecast), check), out, json)
+    deliver(with_farm_files(report, outlook, check), out, json)

@@ -3,71 +3,63 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 import os
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
-
-import typer
+from typing import TYPE_CHECKING, Annotated
 
 from aquajax._errors import InputError, SolveError
 from aquajax.cli import _options as options
+from aquajax.cli._options import Number, Text, Texts, option
 
 if TYPE_CHECKING:
     from aquajax.report._report import Picture, Table
     from aquajax.solvers.montecarlo._request import Request
-    from aquajax.solvers.montecarlo._results import Ensemble
+    from aquajax.solvers.montecarlo._results import Crossing, Ensemble
     from aquajax.solvers.montecarlo._rounds import Progress
 
 _SECONDS_BETWEEN_SAVES = 1.0
 # Saving takes at most one part in this many of the time.
 _WORK_PER_SAVE = 20
-_MACHINE = "Machine"
-
-
-def _level_option(help: str) -> Any:
-    return typer.Option(metavar="STATE=LEVEL", help=f"{help} Can be repeated.")
-
-
-def _machine_option(help: str, *names: str, **more: Any) -> Any:
-    return typer.Option(*names, help=help, rich_help_panel=_MACHINE, **more)
+_machine = functools.partial(option, None, section="Machine")
 
 
 def command(
     model: options.ModelName,
-    paths: Annotated[
-        float | None, typer.Option(metavar="N", help="How many paths, such as 1e6. Default: 1e5.")
-    ] = None,
+    paths: Annotated[Number, option("N", "How many paths, such as 1e6. Default: 1e5.")] = None,
     until: options.Until = 100,
     begin: options.Begin = 0,
-    points: Annotated[int, typer.Option(min=2, max=10**5, help="How many times to save.")] = 101,
+    points: Annotated[int, option(None, "How many times to save.", min=2, max=10**5)] = 101,
     start: options.Start = None,
     settings: options.Set = None,
     sigma: options.Sigma = None,
     delay: options.Delay = None,
     force: options.Force = None,
     solver: Annotated[
-        str | None, typer.Option(help="euler, heun or stiff. Default: positive, of order 2.")
+        Text, option(None, "euler, heun or stiff. Default: positive, of order 2.")
     ] = None,
-    dt: Annotated[float | None, typer.Option(help="The step. Default: 1/1000 of the run.")] = None,
-    above: Annotated[list[str] | None, _level_option("Find when a state rises to a level.")] = None,
-    below: Annotated[list[str] | None, _level_option("Find when a state falls to a level.")] = None,
+    dt: Annotated[Number, option(None, "The step. Default: 1/1000 of the run.")] = None,
+    above: Annotated[
+        Texts, option("STATE=LEVEL", "Find when a state rises to a level. Can be repeated.")
+    ] = None,
+    below: Annotated[
+        Texts, option("STATE=LEVEL", "Find when a state falls to a level. Can be repeated.")
+    ] = None,
     antithetic: Annotated[
-        bool, typer.Option("--antithetic", help="Pair each path with one of opposite noise.")
+        bool, option(None, "Pair each path with one of opposite noise.", "--antithetic")
     ] = False,
     stderr: Annotated[
-        float | None, typer.Option(help="Stop at this standard error; --paths is then a limit.")
+        Number, option(None, "Stop at this standard error; --paths is then a limit.")
     ] = None,
     seed: options.Seed = 0,
-    device: Annotated[str | None, _machine_option("cpu, gpu or tpu.")] = None,
-    float32: Annotated[bool, _machine_option("Work in single precision.", "--float32")] = False,
-    cluster: Annotated[
-        str | None, _machine_option("Join a cluster: auto, or process 0's host:port.")
-    ] = None,
-    processes: Annotated[int | None, _machine_option("How many processes it has.")] = None,
-    process: Annotated[int | None, _machine_option("This one's number, from 0.")] = None,
+    device: Annotated[Text, _machine("cpu, gpu or tpu.")] = None,
+    float32: Annotated[bool, _machine("Work in single precision.", "--float32")] = False,
+    cluster: Annotated[Text, _machine("Join a cluster: auto, or process 0's host:port.")] = None,
+    processes: Annotated[int | None, _machine("How many processes it has.")] = None,
+    process: Annotated[int | None, _machine("This one's number, from 0.")] = None,
     out: options.Out = None,
     json: options.Json = False,
 ) -> None:
@@ -142,11 +134,11 @@ def _remove(files: list[Path]) -> None:
         os.unlink(file)
 
 
-def _levels(entries: list[str] | None, option: str) -> dict[str, list[float]]:
+def _levels(entries: list[str] | None, flag: str) -> dict[str, list[float]]:
     levels: dict[str, list[float]] = {}
     for entry in entries or ():
-        ((state, text),) = options.named([entry], option, "M=0.5").items()
-        levels.setdefault(state, []).extend(options.number(x, option) for x in text.split(","))
+        ((state, text),) = options.named([entry], flag, "M=0.5").items()
+        levels.setdefault(state, []).extend(options.number(x, flag) for x in text.split(","))
     return levels
 
 
@@ -209,10 +201,10 @@ def _check_all_agree(done: int) -> None:
         )
 
 
-def _numbers(result: Ensemble) -> dict[str, Any]:
+def _numbers(result: Ensemble) -> dict[str, object]:
     shares = (0.05, 0.5, 0.95)
 
-    def quantiles(source: Any) -> dict[str, Any]:
+    def quantiles(source: Ensemble | Crossing) -> dict[str, object]:
         return dict(zip(map(str, shares), source.quantile(shares), strict=True))
 
     crossings = [

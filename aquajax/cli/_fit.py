@@ -3,24 +3,20 @@
 import dataclasses
 from typing import Annotated
 
-import typer
-
 from aquajax.cli import _options as options
 from aquajax.cli._consequences import Catch, Consequences, Harvest, Thresholds
 from aquajax.cli._fitting import FitRequest, takes_fit
+from aquajax.cli._options import Number, Text, option
 
 
 @takes_fit
 def command(
     request: FitRequest,
     level: Annotated[
-        float | None, typer.Option(help="The probability of the intervals; by default 0.95.")
+        Number, option(None, "The probability of the intervals; by default 0.95.")
     ] = None,
     intervals: Annotated[
-        str | None,
-        typer.Option(
-            metavar="METHOD", help="wald, profile, bootstrap or nuts, for every parameter."
-        ),
+        Text, option("METHOD", "wald, profile, bootstrap or nuts, for every parameter.")
     ] = None,
     thresholds: Thresholds = None,
     harvest: Harvest = None,
@@ -59,11 +55,6 @@ def command(
         method, warnings = [found.summary()], list(getattr(found, "warnings", ()))
     report = fit_report(fit, estimates, files=out is not None and not request.saved)
     spelled = Spelling.of(fit)
-    report = dataclasses.replace(
-        report,
-        method=[*report.method, *map(spelled, method)],
-        warnings=[*report.warnings, *map(spelled, warnings)],
-        inputs=request.inputs,
-        seed=request.seed,
-    )
+    report = report.extended(method=map(spelled, method), warnings=map(spelled, warnings))
+    report = dataclasses.replace(report, inputs=request.inputs, seed=request.seed)
     deliver(asked.added_to(report, fit, request.seed), out, json)

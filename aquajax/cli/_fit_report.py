@@ -77,9 +77,9 @@ def fit_report(
         warnings=list(map(spelled, fit.warnings)),
         json={
             **_fields(fit, estimates),
-            "ranking": ranking.to_dict("records"),
-            "ponds": ponds.to_dict("records"),
-            "treatments": comparison.to_dict("records"),
+            "ranking": ranking,
+            "ponds": ponds,
+            "treatments": comparison,
         },
         pictures=_fit_pictures(fit),
         tables=tables,

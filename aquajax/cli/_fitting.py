@@ -2,18 +2,14 @@
 
 import dataclasses
 import functools
-import inspect
 import os
 import re
-from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-import typer
-
 from aquajax._errors import InputError
 from aquajax.cli import _options as options
-from aquajax.cli._options import named, number, refuse
+from aquajax.cli._options import Number, Text, Texts, named, named_numbers, number, refuse
 from aquajax.cli._reading import RecordsFile, takes_records
 
 if TYPE_CHECKING:
@@ -24,11 +20,8 @@ if TYPE_CHECKING:
     from aquajax.core._model import Model
     from aquajax.data._records import Records
 
-Texts = list[str] | None
-
-
-def _option(metavar: str | None, help: str, *names: str) -> Any:
-    return typer.Option(*names, metavar=metavar, help=help, rich_help_panel="Fitting")
+_option = functools.partial(options.option, section="Fitting")
+_WRAPPERS = ("sigma", "order", "delay", "force")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,7 +30,7 @@ class FitRequest:
 
     source: RecordsFile
     model: Annotated[
-        str | None,
+        Text,
         _option("NAME", "auto ranks the growth curves; or a catalogue name, or file.py:Class."),
     ] = None
     pool: Annotated[bool, _option(None, "Fit one curve to all ponds.", "--pool")] = False
@@ -65,7 +58,7 @@ class FitRequest:
         Texts, _option("NAME=LAW:CENTRE:SD", "A prior, as k=normal:1:0.5 or K=lognormal:100:1.")
     ] = None
     start: Annotated[
-        str | None,
+        Text,
         _option("VALUES", "Known starts: 1,0.5 or x=1,y=0.5, or from a column, as N=stocked."),
     ] = None
     input: Annotated[
@@ -83,7 +76,7 @@ class FitRequest:
         _option("NAME=VALUES", "An input beyond the records: 25, or from times on, 200:25,230:22."),
     ] = None
     start_time: Annotated[
-        float | None, _option("TIME", "When the start holds. By default, the file's first time.")
+        Number, _option("TIME", "When the start holds. By default, the file's first time.")
     ] = None
     starts: Annotated[int | None, _option("N", "How many starting guesses to try.")] = None
     settings: options.Set = None
@@ -91,8 +84,8 @@ class FitRequest:
     order: options.Order = None
     delay: options.Delay = None
     force: options.Force = None
-    solver: Annotated[str | None, _option("NAME", "stiff, rk4 or another of simulate's.")] = None
-    dt: Annotated[float | None, _option("STEP", "The step of a fractional model.")] = None
+    solver: Annotated[Text, _option("NAME", "stiff, rk4 or another of simulate's.")] = None
+    dt: Annotated[Number, _option("STEP", "The step of a fractional model.")] = None
     seed: options.Seed = 0
 
     @property
@@ -104,9 +97,8 @@ class FitRequest:
     def inputs(self) -> list[str | Path]:
         """The files that are read."""
         from aquajax.cli._loading import model_inputs
-        from aquajax.data._source import source_paths
 
-        return [*source_paths(self.source.file), *model_inputs(self.model or "auto", self.force)]
+        return [*self.source.inputs, *model_inputs(self.model or "auto", self.force)]
 
     @property
     def given(self) -> set[str]:
@@ -117,6 +109,18 @@ class FitRequest:
             for field in dataclasses.fields(part)[1:]
             if getattr(part, field.name) != field.default
         }
+
+    @property
+    def asks_for_fit(self) -> bool:
+        """Whether the file is a saved fit, or some option of fitting is given."""
+        of_fitting = {field.name for field in dataclasses.fields(self)} - {"seed"}
+        return self.saved or bool(self.given & of_fitting)
+
+    def wrapped(self, name: str) -> "Model":
+        """The model of this name, changed as the options say."""
+        from aquajax.cli._loading import load_model
+
+        return load_model(name, self.settings, **{key: getattr(self, key) for key in _WRAPPERS})
 
     def records(self) -> "Records":
         """Read the records, with any columns that `--observe` names as their values."""
@@ -152,12 +156,11 @@ class FitRequest:
 
     def _model(self) -> "Model | str":
         from aquajax._errors import unknown
-        from aquajax.cli._loading import load_model, model_file
+        from aquajax.cli._loading import model_file
         from aquajax.models import CATALOGUE
 
-        wrappers = {name: getattr(self, name) for name in ("sigma", "order", "delay", "force")}
         if self.model is None or self.model == "auto":
-            if self.settings or any(wrappers.values()):
+            if self.given & {"settings", *_WRAPPERS}:
                 raise InputError(
                     "--set, --sigma, --order, --delay and --force change one model. Name it with "
                     "--model; to hold a parameter of every curve, use --fix."
@@ -165,7 +168,7 @@ class FitRequest:
             return "auto"
         if model_file(self.model) is None and self.model not in CATALOGUE:
             raise unknown("model", self.model, ["auto", *CATALOGUE, "or file.py:Class"])
-        model = load_model(self.model, self.settings, **wrappers)
+        model = self.wrapped(self.model)
         if self.settings and self.free is None and hasattr(model, "fit_guess"):
             raise InputError(
                 f"{self.model} takes its first guesses from the data, so --set would be ignored. "
@@ -176,17 +179,18 @@ class FitRequest:
     def _arguments(self) -> dict[str, Any]:
         if self.pool and self.pooling:
             raise InputError("--pool shares every parameter. Give it or --pooling, not both.")
-        fixed = named(self.fix, "--fix", "Winf=1500")
         bounds = named(self.bounds, "--bounds", "k=0:1")
         priors = named(self.prior, "--prior", "k=normal:1:0.5")
-        inputs = {} if self.input == ["none"] else named(self.input, "--input", "T=temperature")
+        inputs = (
+            {} if self.input == ["none"] else named(self.input, "--input", "T=temperature") or None
+        )
         return {
             "free": self.free and [name.strip() for text in self.free for name in text.split(",")],
-            "fixed": {name: number(text, "--fix") for name, text in fixed.items()},
+            "fixed": named_numbers(self.fix, "--fix", "Winf=1500"),
             "bounds": {name: _bounds(text) for name, text in bounds.items()},
             "priors": {name: _prior(text) for name, text in priors.items()},
             "y0": _start(self.start),
-            "inputs": {} if self.input == ["none"] else inputs or None,
+            "inputs": inputs,
             "events": _events(self.event),
             "pooling": "shared"
             if self.pool
@@ -200,18 +204,9 @@ class FitRequest:
         }
 
 
-def takes_fit(command: Callable[..., None]) -> Callable[..., None]:
+def takes_fit(command: options.Command) -> options.Command:
     """Give a command FILE and the options to read and fit it; it gets a `FitRequest` first."""
-    _, *own = inspect.signature(command).parameters.values()
-    source, *shared = inspect.signature(FitRequest).parameters.values()
-
-    @functools.wraps(command)
-    def run(source: RecordsFile, **arguments: Any) -> None:
-        command(FitRequest(source, **{p.name: arguments.pop(p.name) for p in shared}), **arguments)
-
-    keywords = [p.replace(kind=p.KEYWORD_ONLY) for p in (*own, *shared)]
-    run.__signature__ = inspect.Signature([source, *keywords])  # type: ignore[attr-defined]
-    return takes_records(run)
+    return takes_records(options.gathering(FitRequest, command))
 
 
 def announced(records: "Records") -> "Records":
@@ -272,10 +267,7 @@ def _planned(text: str) -> "Planned":
 
     if ":" not in text:
         return number(text, "--plan")
-    pairs = [[number(part, "--plan") for part in pair.split(":")] for pair in text.split(",")]
-    if any(len(pair) != 2 for pair in pairs):
-        raise InputError(f"Cannot read --plan {text!r}. Write it like --plan T=200:25,230:22.")
-    times, values = zip(*pairs, strict=True)
+    times, values = zip(*options.pairs(text, "--plan", "T=200:25,230:22"), strict=True)
     return aj.Steps(times, [values[0], *values])
 
 

@@ -3,10 +3,9 @@
 import dataclasses
 from typing import TYPE_CHECKING, Annotated
 
-import typer
-
 from aquajax.cli import _options as options
 from aquajax.cli._fitting import FitRequest, announced, takes_fit
+from aquajax.cli._options import Number, Text, Texts, option
 
 if TYPE_CHECKING:
     from aquajax.calibration._fitted import Fit
@@ -17,28 +16,21 @@ if TYPE_CHECKING:
 def command(
     request: FitRequest,
     market: Annotated[
-        float | None,
-        typer.Option(metavar="SIZE", help="Find the day this weight (in g) or length is reached."),
+        Number, option("SIZE", "Find the day this weight (in g) or length is reached.")
     ] = None,
     days: Annotated[
-        str | None,
-        typer.Option(
-            metavar="TIMES", help="The days to forecast, as `check` counts them: 200,230."
-        ),
+        Text, option("TIMES", "The days to forecast, as `check` counts them: 200,230.")
     ] = None,
-    pond: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="Only this pond. Can be repeated.")
-    ] = None,
+    pond: Annotated[Texts, option("NAME", "Only this pond. Can be repeated.")] = None,
     new_pond: Annotated[
-        bool, typer.Option("--new-pond", help="Forecast a pond that is yet to be stocked.")
+        bool, option(None, "Forecast a pond that is yet to be stocked.", "--new-pond")
     ] = False,
-    level: Annotated[float, typer.Option(help="The probability of the band.")] = 0.9,
+    level: Annotated[float, option(None, "The probability of the band.")] = 0.9,
     paths: Annotated[
-        int | None, typer.Option(metavar="N", help="Paths for each pond; by default up to 1,000.")
+        int | None, option("N", "Paths for each pond; by default up to 1,000.")
     ] = None,
     backtest: Annotated[
-        str | None,
-        typer.Option(metavar="CUTOFFS", help="Also test forecasts made at these times, or auto."),
+        Text, option("CUTOFFS", "Also test forecasts made at these times, or auto.")
     ] = None,
     out: options.Out = None,
     json: options.Json = False,
@@ -52,6 +44,7 @@ def command(
     from aquajax._progress import progress
     from aquajax.cli._forecast_report import farm_report, forecast_report
     from aquajax.report._deliver import deliver
+    from aquajax.report.farm._outlook import Outlook
 
     times = None if days is None else options.numbers(days, "--days")
     cutoffs = None if backtest in (None, "auto") else options.numbers(str(backtest), "--backtest")
@@ -76,7 +69,7 @@ def command(
                 source, cutoffs, level=level, paths=paths, key=request.seed, progress=advance
             )
     if result.standings:
-        report = farm_report(result, check, days_asked=days is not None)
+        report = farm_report(Outlook(result), check, days_asked=days is not None)
     else:
         report = forecast_report(result, check)
     deliver(dataclasses.replace(report, inputs=request.inputs, seed=request.seed), out, json)
@@ -87,8 +80,7 @@ def _source(request: FitRequest) -> "Fit | Records":
     import aquajax as aj
     from aquajax.calibration._forecast import suits_farm
 
-    of_fitting = {field.name for field in dataclasses.fields(request)} - {"seed"}
-    if request.saved or request.given & of_fitting:
+    if request.asks_for_fit:
         return request.fit()
     records = request.source.read()
     return records if suits_farm(records) else aj.fit("auto", announced(records), key=request.seed)

@@ -1,6 +1,8 @@
 """What the commands say and show of a forecast and a backtest."""
 
 import dataclasses
+import importlib
+from collections.abc import Iterable
 
 from aquajax.calibration._fitted import Fit
 from aquajax.calibration.forecast._result import Forecast
@@ -47,9 +49,9 @@ def forecast_report(result: Forecast, check: Backtest | None = None) -> Report:
         "model": fit.name,
         "level": result.level,
         "paths": result.paths,
-        "forecast": dated.to_dict("records"),
+        "forecast": dated,
         "market": result.market,
-        "market_days": dated_days.to_dict("records"),
+        "market_days": dated_days,
         "scales": {name: vars(estimate) for name, estimate in fit.scales.items()},
         "units": table.attrs["units"],
     }
@@ -72,25 +74,23 @@ def forecast_report(result: Forecast, check: Backtest | None = None) -> Report:
 def _with_backtest(report: Report, check: Backtest) -> Report:
     table, horizons = check.to_dataframe(), check.by_horizon()
     scores = {"n": check.n, "inside": check.inside, "errors": check.errors}
-    rows = {"rows": table.to_dict("records"), "by_horizon": horizons.to_dict("records")}
-    return dataclasses.replace(
-        report,
-        answer=[*report.answer, check.summary()],
-        warnings=[*report.warnings, *check.warnings],
-        json={**report.json, "backtest": scores | rows},
-        pictures=[*report.pictures, Picture("Backtest", "backtest.png", check.plot)],
+    return report.extended(
+        answer=[check.summary()],
+        warnings=check.warnings,
+        json={"backtest": {**scores, "rows": table, "by_horizon": horizons}},
+        pictures=[Picture("Backtest", "backtest.png", check.plot)],
         tables=[
-            *report.tables,
             Table("Backtest", horizons, digits=3),
             Table("Backtest", table, "backtest.csv", rows=0),
         ],
     )
 
 
-def farm_report(result: Forecast, check: Backtest | None, *, days_asked: bool = False) -> Report:
+def farm_report(outlook: Outlook, check: Backtest | None, *, days_asked: bool = False) -> Report:
     """The report of a forecast by the farm's model, with the farm's page and workbook."""
-    outlook, plain = Outlook(result), forecast_report(result, check)
-    ponds, doubts, stock = result.pond_table(), result.doubt_table(), result.biomass_table()
+    result = outlook.forecast
+    plain = forecast_report(result, check)
+    ponds, doubts, stock = result.pond_table(), result.doubt_table(), outlook.biomass
     ponds = outlook.clock.with_dates(ponds, last_date="last_time", date="now")
     doubts, stock = (outlook.clock.with_dates(table, date="time") for table in (doubts, stock))
     leading = _words.tables(outlook, days_asked)
@@ -103,9 +103,9 @@ def farm_report(result: Forecast, check: Backtest | None, *, days_asked: bool = 
         read_as=result.records._account,
         json={
             **plain.json,
-            "ponds": ponds.to_dict("records"),
-            "doubts": doubts.to_dict("records"),
-            "biomass": stock.to_dict("records"),
+            "ponds": ponds,
+            "doubts": doubts,
+            "biomass": stock,
             "calendar": [period._asdict() for period in outlook.calendar],
         },
         lead=len(leading),
@@ -137,3 +137,13 @@ def with_farm_files(report: Report, outlook: Outlook, check: Backtest | None) ->
 
     name = report.name
     return dataclasses.replace(report, files={f"{name}.html": page, f"{name}.xlsx": workbook})
+
+
+def prepare_farm_files(pictures: Iterable[Picture]) -> None:
+    """Do the part of the writing that needs no forecast, and draw some finished `pictures`."""
+    from aquajax.report._page import compiled
+
+    for picture in pictures:
+        picture.png  # noqa: B018
+    compiled("farm/farm.html")
+    importlib.import_module("aquajax.report._workbook")

@@ -1,25 +1,20 @@
 """`aquajax harvest`"""
 
 import dataclasses
+import functools
 import os
 from typing import TYPE_CHECKING, Annotated
 
-import typer
-from typer.models import OptionInfo
-
 from aquajax._errors import InputError, unknown
 from aquajax.cli import _options as options
-from aquajax.cli._fitting import FitRequest, Texts, announced, takes_fit
-from aquajax.cli._options import flag, refuse
+from aquajax.cli._fitting import FitRequest, announced, takes_fit
+from aquajax.cli._options import Number, Text, Texts, flag, option, refuse
 
 if TYPE_CHECKING:
     from aquajax.calibration._fitted import Fit
     from aquajax.cli._harvest_day import Terms
     from aquajax.core._model import Model
     from aquajax.report._report import Report
-
-Number = float | None
-Text = str | None
 
 _POND_ONLY = (
     "weight fish feed_price fcr maintenance mortality fixed_cost stocking_cost fallow spread"
@@ -30,13 +25,8 @@ _FISHERY_ONLY = (
 )
 _FOR_MODELS = {"settings", "start", "sigma", "order", "delay", "force", "dt", "seed"}
 
-
-def _pond(metavar: str, help: str) -> OptionInfo:
-    return typer.Option(metavar=metavar, help=help, rich_help_panel="The day to harvest a pond")
-
-
-def _fishery(metavar: str, help: str) -> OptionInfo:
-    return typer.Option(metavar=metavar, help=help, rich_help_panel="The effort in a fishery")
+_pond = functools.partial(option, section="The day to harvest a pond")
+_fishery = functools.partial(option, section="The effort in a fishery")
 
 
 @takes_fit
@@ -44,27 +34,19 @@ def command(
     request: FitRequest,
     price: Annotated[
         Text,
-        typer.Option(
-            metavar="PRICES",
-            help="A pond's price per kg, or grades by least grams: 0:1.5,500:2.5. A fishery's "
-            "price of each catch.",
+        option(
+            "PRICES",
+            "A pond's price per kg, or grades by least grams: 0:1.5,500:2.5. A fishery's price of "
+            "each catch.",
         ),
     ] = None,
     discount: Annotated[
-        Number,
-        typer.Option(
-            metavar="RATE", help="The rate: per year for a pond, per time unit for a fishery."
-        ),
+        Number, option("RATE", "The rate: per year for a pond, per time unit for a fishery.")
     ] = None,
     horizon: Annotated[
-        Number,
-        typer.Option(
-            metavar="TIME", help="The longest crop in days (730), or a schedule's length (50)."
-        ),
+        Number, option("TIME", "The longest crop in days (730), or a schedule's length (50).")
     ] = None,
-    pond: Annotated[
-        Text, typer.Option(metavar="NAME", help="Plan for this pond or treatment.")
-    ] = None,
+    pond: Annotated[Text, option("NAME", "Plan for this pond or treatment.")] = None,
     fish: Annotated[Number, _pond("N", "The number stocked (1,000).")] = None,
     feed_price: Annotated[Number, _pond("MONEY", "The price of a kg of feed (0).")] = None,
     fcr: Annotated[Number, _pond("RATIO", "Feed eaten per weight gained (1.5).")] = None,
@@ -120,10 +102,8 @@ def command(
         report = _from_records(request, given)
         report = dataclasses.replace(report, inputs=request.inputs, seed=request.seed)
     else:
-        report = _decide(model, model, request, given)
-        reading = [*report.reading, *describe_model(name, model)]
-        report = dataclasses.replace(
-            report, reading=reading, inputs=model_inputs(name, request.force)
+        report = _decide(model, model, request, given).extended(
+            reading=describe_model(name, model), inputs=model_inputs(name, request.force)
         )
     deliver(report, out, json)
 
@@ -133,34 +113,28 @@ def _from_records(request: FitRequest, given: "Terms") -> "Report":
     import aquajax as aj
     from aquajax.cli._harvest_farm import farm_report
 
-    fitting = {field.name for field in dataclasses.fields(request)} - {"seed"}
-    if (
-        request.saved
-        or request.given & fitting
-        or given.keys() & {"weight", *_FISHERY_ONLY.split()}
-    ):
+    if request.asks_for_fit or given.keys() & {"weight", *_FISHERY_ONLY.split()}:
         return _from_fit(request.fit(), request, given)
     records = announced(request.records())
     if len(records.values) > 1 or given.get("pond") not in (None, *records.ponds):
         return _from_fit(aj.fit("auto", records, key=request.seed), request, given)
-    report = farm_report(records, given, request.seed)
-    return dataclasses.replace(report, reading=records.summary().splitlines())
+    return farm_report(records, given, request.seed).extended(
+        reading=records.summary().splitlines()
+    )
 
 
 def _from_fit(fit: "Fit", request: FitRequest, given: "Terms") -> "Report":
-    report = _decide(fit, fit.model, request, given)
-    return dataclasses.replace(
-        report,
-        answer=[*report.answer, *_whose(fit.ponds, given.get("pond"))],
-        warnings=[*report.warnings, *fit.warnings],
-        method=[*report.method, fit.summary()],
-        reading=[*report.reading, *fit.records.summary().splitlines()],
+    return _decide(fit, fit.model, request, given).extended(
+        answer=_whose(fit.ponds, given.get("pond")),
+        warnings=fit.warnings,
+        method=[fit.summary()],
+        reading=fit.records.summary().splitlines(),
     )
 
 
 def _named_model(request: FitRequest) -> "Model | None":
     """The model that the argument names, unless it names records or a saved fit."""
-    from aquajax.cli._loading import load_model, model_file
+    from aquajax.cli._loading import model_file
     from aquajax.models import CATALOGUE
 
     name = request.source.file
@@ -169,8 +143,7 @@ def _named_model(request: FitRequest) -> "Model | None":
             raise unknown("file or model", name, [*CATALOGUE, "or file.py:Class"])
         return None
     refuse(request.given - _FOR_MODELS, f"is for a file of records, but {name} is a model")
-    wrappers = {key: getattr(request, key) for key in ("sigma", "order", "delay", "force")}
-    return load_model(name, request.settings, **wrappers)
+    return request.wrapped(name)
 
 
 def _decide(source: "Fit | Model", model: "Model", request: FitRequest, given: "Terms") -> "Report":

@@ -80,10 +80,8 @@ def day_report(best: HarvestDay, terms: Terms, counted: bool = False) -> Report:
 def _price(text: str) -> float | dict[float, float]:
     if ":" not in text:
         return options.number(text, "--price")
-    grades = [grade.split(":") for grade in text.split(",")]
-    if any(len(grade) != 2 for grade in grades):
-        raise InputError(f"Cannot read --price {text!r}. Write it like --price 0:1.5,500:2.5.")
-    prices = {options.number(w, "--price"): options.number(p, "--price") for w, p in grades}
+    grades = options.pairs(text, "--price", "0:1.5,500:2.5")
+    prices = dict(grades)
     if len(prices) < len(grades):
         raise InputError(f"--price {text} names a weight twice. Give each grade once.")
     return prices

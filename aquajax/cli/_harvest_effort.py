@@ -1,7 +1,6 @@
 """The report on the best effort in a fishery."""
 
 import dataclasses
-from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -52,14 +51,14 @@ def fishery_report(
     with progress("Finding steady harvests"):
         report, best = steady_report(model, terms, fit, seed)
     if "price" not in terms:
-        return _extended(report, answer=["Give --price and --cost for the rent and a schedule."])
+        return report.extended(answer=["Give --price and --cost for the rent and a schedule."])
     if "vary" in terms:
-        return _extended(report, answer=["No schedule is made with --vary."])
+        return report.extended(answer=["No schedule is made with --vary."])
     if start is None and fit is None and model.default_start is None:
-        return _extended(report, answer=["Give the stock today, with --start, for a schedule."])
+        return report.extended(answer=["Give the stock today, with --start, for a schedule."])
     if "hopf_margin" in terms:
-        report = _extended(
-            report, warnings=["The margin holds for the steady harvests, not the plan."]
+        report = report.extended(
+            warnings=["The margin holds for the steady harvests, not the plan."]
         )
     if "max_effort" not in terms:
         if best is None or not np.all(np.asarray(best.effort) > 0):
@@ -73,13 +72,13 @@ def fishery_report(
         else:
             planned = _schedule_report(aj.optimal_effort(model, start, **shared))
     if not terms.keys() & {"terminal_value", "terminal_stock"}:
-        planned = _extended(planned, warnings=[_NO_FUTURE])
+        planned = planned.extended(warnings=[_NO_FUTURE])
     parts = {part: getattr(report, part) for part in ("answer", "warnings", "pictures")}
     used = (
         f"{flag(k)} {','.join(f'{x:g}' for x in np.ravel(terms[k]))}"
         for k in ("price", *_DEFAULTS, "max_effort")
     )
-    planned = _extended(planned, method=[f"Planned with {' '.join(used)}."], **parts)
+    planned = planned.extended(method=[f"Planned with {' '.join(used)}."], **parts)
     tables = [*report.tables, *planned.tables]
     return dataclasses.replace(planned, tables=tables, lead=2, json={**report.json, **planned.json})
 
@@ -93,14 +92,8 @@ def _parsed(name: str, value: str | list[str] | float) -> object:
         ranges = options.named(value, "--vary", "share=0.05:0.9")
         return {k: options.numbers(v.replace(":", ","), "--vary") for k, v in ranges.items()}
     if name in ("floor", "terminal_stock", "terminal_value", "collapse"):
-        levels = options.named(value, flag(name), "x=30")
-        return {k: options.number(v, flag(name)) for k, v in levels.items()}
+        return options.named_numbers(value, flag(name), "x=30")
     return value
-
-
-def _extended(report: Report, **more: Sequence[object]) -> Report:
-    joined: Terms = {k: [*getattr(report, k), *v] for k, v in more.items()}
-    return dataclasses.replace(report, **joined)
 
 
 def _panels(title: str, plan: aj.Plan | aj.RobustPlan, names: list[str]) -> Picture:

@@ -12,10 +12,12 @@ from aquajax.calibration._forecast import forecast
 from aquajax.calibration.forecast._result import Forecast
 from aquajax.cli._harvest_day import Terms, crop_fields, day_report, pond_terms
 from aquajax.data._records import Records
+from aquajax.data._words import first_few
 from aquajax.harvest.crop._growth import unit_sizes
 from aquajax.harvest.crop._harvest_day import harvest_day
 from aquajax.harvest.crop._result import HarvestDay
 from aquajax.report._report import Report, Table
+from aquajax.report.farm._clock import Clock
 
 _DRAWS = 40_000
 _NAMED = 4
@@ -39,15 +41,12 @@ def farm_report(records: Records, given: Terms, seed: int) -> Report:
     counted = "fish" not in terms and any(np.isfinite(s.number) for s in ahead.standings)
     report = day_report(best[middle], terms, counted)
     each = {pond: crop_fields(day) for pond, day in best.items()}
-    report = dataclasses.replace(
-        report,
-        json={**report.json, "pond": middle, "ponds": each},
-        warnings=[*report.warnings, *ahead.warnings],
-        method=[*report.method, ahead.fit.summary()],
+    report = report.extended(
+        json={"pond": middle, "ponds": each}, warnings=ahead.warnings, method=[ahead.fit.summary()]
     )
     if len(ponds) == 1:
         named = [f"This is for pond {middle}."] * (len(records.ponds) > 1)
-        return dataclasses.replace(report, answer=[*report.answer, *named])
+        return report.extended(answer=named)
     return dataclasses.replace(
         report,
         answer=[*_answer(table), f"For the middle pond, {middle}: {report.answer[0]}"],
@@ -61,15 +60,14 @@ def farm_report(records: Records, given: Terms, seed: int) -> Report:
 
 def _table(ahead: Forecast, best: Mapping[str, HarvestDay]) -> pd.DataFrame:
     """A row for each pond, the soonest first. `wait` is NaN where no day is best."""
-    records, rows = ahead.records, []
+    records, clock, rows = ahead.records, Clock(ahead.records), []
     length, _ = unit_sizes(records.time_unit, records.unit)
     for standing in ahead.standings:
         found = best[standing.pond]
         crop, endless = found.repeated, found.repeated.day == found.days[-1]
         row = {"pond": standing.pond, "wait": max(round(crop.day - length * standing.now), 0)}
-        if records.stocked:
-            stocked = pd.Timestamp(records.stocked[records.ponds.index(standing.pond)])
-            row["date"] = (stocked + pd.Timedelta(days=crop.day)).date()
+        if clock.dated:
+            row["date"] = clock.date(standing.pond, crop.day).item()
         earliest, latest = np.round(crop.day_interval or (crop.day, crop.day))
         row |= {"day": round(crop.day), "earliest": earliest, "latest": latest}
         row |= {"weight": crop.weight, "profit": crop.profit}
@@ -85,12 +83,16 @@ def _answer(table: pd.DataFrame) -> list[str]:
     ready, later = table["pond"][table["wait"] == 0], table[table["wait"] > 0]
     lines = []
     if len(ready):
-        lines.append(f"Harvest now, if the pond is to be restocked: {_listed(list(ready))}.")
+        lines.append(
+            f"Harvest now, if the pond is to be restocked: {first_few(list(ready), _NAMED)}."
+        )
     if len(later):
         waits = [
             f"{row.pond} in {row.wait:.0f} day{'s' * (row.wait > 1)}" for row in later.itertuples()
         ]
-        lines.append(f"{'Then' if lines else 'No pond is ready yet. Harvest'} {_listed(waits)}.")
+        lines.append(
+            f"{'Then' if lines else 'No pond is ready yet. Harvest'} {first_few(waits, _NAMED)}."
+        )
     return lines or ["No pond has a best day within the horizon: the income still rises."]
 
 
@@ -102,11 +104,6 @@ def _cautions(best: Mapping[str, HarvestDay]) -> list[str]:
             kind = "".join(filter(str.isalpha, words))[:45]
             kinds.setdefault(kind, (words, []))[1].append(pond)
     return [
-        f"Pond {first}: {words}" + f" Likewise {_listed(others)}." * bool(others)
+        f"Pond {first}: {words}" + f" Likewise {first_few(others, _NAMED)}." * bool(others)
         for words, (first, *others) in kinds.values()
     ]
-
-
-def _listed(names: list[str]) -> str:
-    more = len(names) - _NAMED
-    return ", ".join(names[:_NAMED]) + f" and {more} more" * (more > 0)

@@ -7,16 +7,15 @@ import importlib
 import inspect
 import logging
 import sys
-from collections.abc import Callable
 from typing import Annotated
 
 import typer
 
 import aquajax
 from aquajax._errors import InputError, SolveError
+from aquajax.cli import _options as options
 from aquajax.cli._help import Command, Group
 from aquajax.cli._interrupt import interruptible
-from aquajax.cli._options import Verbose, with_parameters
 from aquajax.cli._symbols import spell_out_what_streams_lack
 
 COMMANDS = (
@@ -32,7 +31,7 @@ COMMANDS = (
 )
 
 
-def _with_what_all_share(command: Callable[..., None]) -> Callable[..., None]:
+def _with_what_all_share(command: options.Command) -> options.Command:
     """The command with `--verbose`, and with a sign of life whenever it takes long."""
 
     @functools.wraps(command)
@@ -49,8 +48,8 @@ def _with_what_all_share(command: Callable[..., None]) -> Callable[..., None]:
 
     own = inspect.signature(command, eval_str=True).parameters.values()
     keyword = inspect.Parameter.KEYWORD_ONLY
-    added = inspect.Parameter("verbose", keyword, default=False, annotation=Verbose)
-    return with_parameters(run, [*own, added])
+    added = inspect.Parameter("verbose", keyword, default=False, annotation=options.Verbose)
+    return options.with_parameters(run, [*own, added])
 
 
 app = typer.Typer(

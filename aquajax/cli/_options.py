@@ -1,18 +1,34 @@
 """Options that several commands share, and the parsing of their text."""
 
+import functools
 import inspect
 import math
 import os
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, TypeAlias
 
 import typer
+from typer.models import OptionInfo
 
 from aquajax._errors import InputError
 from aquajax._files import expanded
 
-_MODEL, _OUTPUT = "Model", "Output"
+Command: TypeAlias = Callable[..., None]
+Number: TypeAlias = float | None
+Text: TypeAlias = str | None
+Texts: TypeAlias = list[str] | None
+
+
+def option(
+    metavar: str | None, help: str, *names: str, section: str | None = None, **more: object
+) -> OptionInfo:
+    """An option that the help lists under `section`. By default it has its parameter's name."""
+    return typer.Option(*names, metavar=metavar, help=help, rich_help_panel=section, **more)  # type: ignore[arg-type]
+
+
+_model = functools.partial(option, section="Model")
+_output = functools.partial(option, section="Output")
 
 
 def _usable_folder(folder: Path | None) -> Path | None:
@@ -29,97 +45,56 @@ ModelName = Annotated[
     str,
     typer.Argument(metavar="MODEL", help="A name from `aquajax models`, or file.py:Class."),
 ]
-Set = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--set",
-        metavar="NAME=VALUE",
-        help="Change a parameter. Can be repeated.",
-        rich_help_panel=_MODEL,
-    ),
-]
-Start = Annotated[
-    str | None,
-    typer.Option(
-        "--start", metavar="VALUES", help="The start: 1,0.5 or x=1,y=0.5.", rich_help_panel=_MODEL
-    ),
-]
-Sigma = Annotated[
-    str | None,
-    typer.Option(
-        "--sigma",
-        metavar="VALUES",
-        help="Add proportional noise: one strength, or one per state.",
-        rich_help_panel=_MODEL,
-    ),
-]
-Order = Annotated[
-    str | None,
-    typer.Option(
-        "--order",
-        metavar="VALUES",
-        help="Add Caputo memory: one order, or one per state.",
-        rich_help_panel=_MODEL,
-    ),
-]
+Set = Annotated[Texts, _model("NAME=VALUE", "Change a parameter. Can be repeated.", "--set")]
+Start = Annotated[Text, _model("VALUES", "The start: 1,0.5 or x=1,y=0.5.")]
+Sigma = Annotated[Text, _model("VALUES", "Add proportional noise: one strength, or one per state.")]
+Order = Annotated[Text, _model("VALUES", "Add Caputo memory: one order, or one per state.")]
 Delay = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--delay",
-        metavar="SOURCE:TARGET:RATE[:STAGES]",
-        help="Let TARGET see a delayed SOURCE. Can be repeated.",
-        rich_help_panel=_MODEL,
-    ),
+    Texts,
+    _model("SOURCE:TARGET:RATE[:STAGES]", "Let TARGET see a delayed SOURCE. Can be repeated."),
 ]
 Force = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--force",
-        metavar="NAME=FILE[:COLUMN]",
-        help="Drive a parameter by a measured series. Can be repeated.",
-        rich_help_panel=_MODEL,
-    ),
+    Texts, _model("NAME=FILE[:COLUMN]", "Drive a parameter by a measured series. Can be repeated.")
 ]
-Begin = Annotated[float, typer.Option("--from", metavar="TIME", help="The time of the start.")]
-Until = Annotated[
-    float, typer.Option("--until", metavar="TIME", help="The time at which the run ends.")
-]
-Seed = Annotated[
-    int, typer.Option("--seed", min=0, max=2**32 - 1, help="Seed of the random numbers.")
-]
+Begin = Annotated[float, option("TIME", "The time of the start.", "--from")]
+Until = Annotated[float, option("TIME", "The time at which the run ends.")]
+Seed = Annotated[int, option(None, "Seed of the random numbers.", min=0, max=2**32 - 1)]
 Out = Annotated[
     Path | None,
-    typer.Option(
-        "--out",
-        metavar="DIR",
-        callback=_usable_folder,
-        help="Write a page, pictures and tables into this folder.",
-        rich_help_panel=_OUTPUT,
-    ),
+    _output("DIR", "Write a page, pictures and tables into this folder.", callback=_usable_folder),
 ]
-Json = Annotated[
-    bool,
-    typer.Option("--json", help="Print one JSON object and nothing else.", rich_help_panel=_OUTPUT),
-]
+Json = Annotated[bool, _output(None, "Print one JSON object and nothing else.", "--json")]
 Verbose = Annotated[
     bool,
-    typer.Option(
+    _output(
+        None,
+        "Also print every table and warning, the method, and how the input was read.",
         "--verbose",
-        help="Also print every table and warning, the method, and how the input was read.",
-        rich_help_panel=_OUTPUT,
     ),
 ]
 
 
-def with_parameters(
-    command: Callable[..., None], parameters: Iterable[inspect.Parameter]
-) -> Callable[..., None]:
+def with_parameters(command: Command, parameters: Iterable[inspect.Parameter]) -> Command:
     """Declare the command's parameters, from which Typer builds its command line."""
     keywords = [p.replace(kind=p.KEYWORD_ONLY) for p in parameters]
     vars(command).pop("__wrapped__", None)
     vars(command)["__signature__"] = inspect.Signature(keywords)
     command.__annotations__ = {p.name: p.annotation for p in keywords}
     return command
+
+
+def gathering(group: type, command: Command) -> Command:
+    """The command with the fields of a dataclass in the place of its first parameter, which is
+    given them as one instance."""
+    gathered, *own = inspect.signature(command).parameters.values()
+    first, *shared = inspect.signature(group).parameters.values()
+
+    @functools.wraps(command)
+    def run(**arguments: object) -> None:
+        fields = {p.name: arguments.pop(p.name) for p in (first, *shared)}
+        command(**{gathered.name: group(**fields)}, **arguments)
+
+    return with_parameters(run, [first, *own, *shared])
 
 
 def flag(name: str) -> str:
@@ -169,6 +144,19 @@ def named(entries: list[str] | None, option: str, example: str = "r=0.5") -> dic
     return found
 
 
+def named_numbers(entries: list[str] | None, option: str, example: str) -> dict[str, float]:
+    """Entries of the form name=number, by name."""
+    return {name: number(text, option) for name, text in named(entries, option, example).items()}
+
+
+def pairs(text: str, option: str, example: str) -> list[tuple[float, float]]:
+    """Pairs of numbers, from 0:1.5,500:2.5."""
+    parts = [pair.split(":") for pair in text.split(",")]
+    if any(len(pair) != 2 for pair in parts):
+        raise InputError(f"Cannot read {option} {text!r}. Write it like {option} {example}.")
+    return [(number(first, option), number(second, option)) for first, second in parts]
+
+
 def span(text: str, option: str) -> tuple[str, float, float]:
     """A name and the two ends of its range, from name=low:high."""
     ((name, ends),) = named([text], option, "b=1:3").items()
@@ -182,4 +170,4 @@ def start_values(text: str | None) -> float | list[float] | dict[str, float] | N
     """`--start` as `simulate` takes it."""
     if text is None or "=" not in text:
         return None if text is None else numbers(text, "--start")
-    return {k: number(v, "--start") for k, v in named(text.split(","), "--start", "x=1").items()}
+    return named_numbers(text.split(","), "--start", "x=1")

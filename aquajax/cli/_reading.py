@@ -2,23 +2,17 @@
 
 import dataclasses
 import functools
-import inspect
-from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from aquajax._errors import InputError
-from aquajax.cli._options import named
+from aquajax.cli._options import Text, Texts, gathering, named, option
 
 if TYPE_CHECKING:
     from aquajax.data._records import Records
 
-_PANEL = "Reading the file"
-
-
-def _option(metavar: str, help: str) -> object:
-    return typer.Option(metavar=metavar, help=help, rich_help_panel=_PANEL)
+_option = functools.partial(option, section="Reading the file")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,50 +22,42 @@ class RecordsFile:
     file: Annotated[
         str, typer.Argument(metavar="FILE", help="A text table or .xlsx; - for standard input.")
     ]
-    time: Annotated[str | None, _option("COL", "The column of days, ages or dates.")] = None
-    value: Annotated[list[str] | None, _option("COL", "What was measured. Can be repeated.")] = None
-    group: Annotated[
-        list[str] | None, _option("COL", "What names the pond, or none. Can be repeated.")
-    ] = None
-    treatment: Annotated[str | None, _option("COL", "Each pond's treatment, or none.")] = None
-    count: Annotated[str | None, _option("COL", "The number of fish weighed, or none.")] = None
+    time: Annotated[Text, _option("COL", "The column of days, ages or dates.")] = None
+    value: Annotated[Texts, _option("COL", "What was measured. Can be repeated.")] = None
+    group: Annotated[Texts, _option("COL", "What names the pond, or none. Can be repeated.")] = None
+    treatment: Annotated[Text, _option("COL", "Each pond's treatment, or none.")] = None
+    count: Annotated[Text, _option("COL", "The number of fish weighed, or none.")] = None
     layout: Annotated[
-        str | None,
+        Text,
         _option("NAME", "long, totals, periods, or a column each for: ponds, weighings, fish."),
     ] = None
-    sheet: Annotated[str | None, _option("NAME", "A workbook's sheet, by name or number.")] = None
+    sheet: Annotated[Text, _option("NAME", "A workbook's sheet, by name or number.")] = None
     header: Annotated[int | None, _option("ROW", "The header's row; 0 if there is none.")] = None
     dayfirst: Annotated[
-        bool | None,
-        typer.Option(
-            "--dayfirst/--monthfirst", help="The order in 01/02/2024.", rich_help_panel=_PANEL
-        ),
+        bool | None, _option(None, "The order in 01/02/2024.", "--dayfirst/--monthfirst")
     ] = None
-    stocked: Annotated[
-        list[str] | None, _option("[POND=]DATE", "The date of stocking, or its column.")
-    ] = None
-    unit: Annotated[str | None, _option("NAME", "The unit of values that have none: kg.")] = None
-    time_unit: Annotated[str | None, _option("NAME", "Likewise for times: week.")] = None
-    missing: Annotated[
-        list[str] | None, _option("TEXT", "Text that means no value. Can be repeated.")
-    ] = None
-    decimal: Annotated[str | None, _option("MARK", "The decimal mark: point or comma.")] = None
-    separator: Annotated[str | None, _option("MARK", "What splits columns: ; tab space.")] = None
-    encoding: Annotated[str | None, _option("NAME", "The text's encoding: cp1251.")] = None
+    stocked: Annotated[Texts, _option("[POND=]DATE", "The date of stocking, or its column.")] = None
+    unit: Annotated[Text, _option("NAME", "The unit of values that have none: kg.")] = None
+    time_unit: Annotated[Text, _option("NAME", "Likewise for times: week.")] = None
+    missing: Annotated[Texts, _option("TEXT", "Text that means no value. Can be repeated.")] = None
+    decimal: Annotated[Text, _option("MARK", "The decimal mark: point or comma.")] = None
+    separator: Annotated[Text, _option("MARK", "What splits columns: ; tab space.")] = None
+    encoding: Annotated[Text, _option("NAME", "The text's encoding: cp1251.")] = None
     crops: Annotated[
-        str | None, _option("FILE", "A second file, or a sheet, with a row for each crop.")
+        Text, _option("FILE", "A second file, or a sheet, with a row for each crop.")
     ] = None
-    on: Annotated[
-        list[str] | None, _option("COL[=COL]", "What joins the crops to the records.")
-    ] = None
+    on: Annotated[Texts, _option("COL[=COL]", "What joins the crops to the records.")] = None
     restocked: Annotated[
         bool | None,
-        typer.Option(
-            "--restocked/--one-crop",
-            help="Whether a fall in weight starts a new crop.",
-            rich_help_panel=_PANEL,
-        ),
+        _option(None, "Whether a fall in weight starts a new crop.", "--restocked/--one-crop"),
     ] = None
+
+    @property
+    def inputs(self) -> list[str]:
+        """The files that are read."""
+        from aquajax.data._source import source_paths
+
+        return [*source_paths(self.file), *source_paths(self.crops)]
 
     def read(self) -> "Records":
         """Read the file."""
@@ -82,27 +68,7 @@ class RecordsFile:
         return read(given.pop("file"), **given)
 
 
-def takes_records(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the FILE argument and the options that say how to read it.
-
-    The command's first parameter receives the `Records`, or the unread `RecordsFile` if it is
-    annotated so.
-    """
-    first, *own = inspect.signature(command).parameters.values()
-    file, *shared = inspect.signature(RecordsFile).parameters.values()
-
-    @functools.wraps(command)
-    def run(**arguments: object) -> None:
-        given = {p.name: arguments.pop(p.name) for p in (file, *shared)}
-        source = RecordsFile(**given)  # type: ignore[arg-type]
-        command(source if first.annotation is RecordsFile else source.read(), **arguments)
-
-    # Typer builds the command line from the signature and the annotations.
-    parameters = [p.replace(kind=p.KEYWORD_ONLY) for p in (file, *own, *shared)]
-    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    run.__annotations__ = {p.name: p.annotation for p in parameters}
-    del run.__wrapped__
-    return run
+takes_records = functools.partial(gathering, RecordsFile)
 
 
 def _stocked(entries: list[str] | None) -> str | dict[str, str] | None:

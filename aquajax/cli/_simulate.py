@@ -1,38 +1,29 @@
 """`aquajax simulate`"""
 
+import functools
 from typing import Annotated
 
-import typer
-
 from aquajax.cli import _options as options
+from aquajax.cli._options import Number, Text, option
 
 
 def command(
     model: options.ModelName,
     until: options.Until = 100,
     begin: options.Begin = 0,
-    points: Annotated[
-        int, typer.Option(metavar="N", min=2, max=10**7, help="How many times to save.")
-    ] = 2001,
+    points: Annotated[int, option("N", "How many times to save.", min=2, max=10**7)] = 2001,
     start: options.Start = None,
     settings: options.Set = None,
     sigma: options.Sigma = None,
     order: options.Order = None,
     delay: options.Delay = None,
     force: options.Force = None,
-    solver: Annotated[
-        str | None, typer.Option(metavar="NAME", help="euler, heun, rk4 or stiff.")
-    ] = None,
+    solver: Annotated[Text, option("NAME", "euler, heun, rk4 or stiff.")] = None,
     dt: Annotated[
-        float | None,
-        typer.Option(metavar="STEP", help="The step. With noise or memory: 1/10,000 of the run."),
+        Number, option("STEP", "The step. With noise or memory: 1/10,000 of the run.")
     ] = None,
-    max_steps: Annotated[
-        int | None, typer.Option(metavar="N", help="How many adaptive steps to try.")
-    ] = None,
-    stop: Annotated[
-        str | None, typer.Option(metavar="STATE=LEVEL", help="End the run at this level.")
-    ] = None,
+    max_steps: Annotated[int | None, option("N", "How many adaptive steps to try.")] = None,
+    stop: Annotated[Text, option("STATE=LEVEL", "End the run at this level.")] = None,
     seed: options.Seed = 0,
     out: options.Out = None,
     json: options.Json = False,
@@ -54,8 +45,8 @@ def command(
     noisy = isinstance(system, aj.Stochastic)
     if dt is None and (noisy or isinstance(system, aj.Fractional)):
         dt = (until - begin) / 10_000
-    levels = options.named([stop] if stop else None, "--stop", "W=500")
-    condition = next((aj.Until(k, options.number(v, "--stop")) for k, v in levels.items()), None)
+    levels = options.named_numbers([stop] if stop else None, "--stop", "W=500")
+    condition = next((aj.Until(*level) for level in levels.items()), None)
     with progress("Solving"):
         run = aj.simulate(
             system,
@@ -73,14 +64,8 @@ def command(
     pictures = [panels("States through time", "trajectory.png", run.plot, each)]
     if len(own) > 1:
         projection = "3d" if len(own) > 2 else None
-        phase = Picture(
-            "Phase portrait",
-            "phase.png",
-            lambda ax: run.plot(ax, phase=own[:3]),
-            (1, 1),
-            projection,
-        )
-        pictures.append(phase)
+        phase = functools.partial(run.plot, phase=own[:3])
+        pictures.append(Picture("Phase portrait", "phase.png", phase, projection=projection))
     table = run.to_dataframe().dropna()
     report = Report(
         name="simulate",

@@ -8,18 +8,18 @@ from numpy.typing import ArrayLike
 from aquajax._errors import InputError
 from aquajax.data import _limits
 from aquajax.data._words import quoted, rows_text
+from aquajax.data.values._cells import factorize
 
 
 def index_ponds(names: np.ndarray) -> tuple[np.ndarray, tuple[str, ...]]:
     """Each row's pond index, and the names in natural order, whatever the order of the rows."""
-    import pandas as pd
 
     def natural(name: str) -> tuple[list[tuple[int, str]], str]:
         parts = re.split(r"([0-9]+)", name.casefold())
         digits = [part.lstrip("0") if i % 2 else part for i, part in enumerate(parts)]
         return [(len(part) if i % 2 else 0, part) for i, part in enumerate(digits)], name
 
-    codes, found = pd.factorize(names)
+    codes, found = factorize(names)
     _limits.refuse_beyond(len(found), _limits.PONDS, "ponds")
     order = sorted(range(len(found)), key=lambda i: natural(found[i]))
     return np.argsort(order)[codes], tuple(str(found[i]) for i in order)

@@ -98,6 +98,11 @@ class Log:
     left_out: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
     guessed_encoding: str = ""
 
+    def note_once(self, note: str) -> None:
+        """Add a note, unless it is there already."""
+        if note not in self.notes:
+            self.notes.append(note)
+
     def leave_out(self, rows: ArrayLike, reason: str) -> None:
         """Record that these rows were not used, and why."""
         rows = np.asarray(rows, dtype=int)

@@ -13,10 +13,10 @@ from aquajax.data._source import Loaded, Source, load, source_name, source_paths
 from aquajax.data._words import counted, option, quoted, rows_text
 from aquajax.data.files._table import Table, build_table
 from aquajax.data.layouts._assemble import assemble
-from aquajax.data.layouts._crops import Crops
-from aquajax.data.layouts._planner import make_plan
-from aquajax.data.layouts._rows import ParsedTable
+from aquajax.data.layouts._crop_table import Crops
+from aquajax.data.layouts._parsed_table import ParsedTable
 from aquajax.data.layouts._slips import screen
+from aquajax.data.layouts.columns._planner import make_plan
 
 NSUKKA = Path(__file__).with_name("nsukka_catfish.csv")
 
@@ -131,25 +131,18 @@ def _crops(
     loaded: Loaded, source: Source | None, samplings: Table, options: Options, log: Log
 ) -> Crops | None:
     """The table of crops, from the workbook of the samplings or from a source of its own."""
-    own, aside = Options(decimal=options.decimal, missing=options.missing), Log()
+    own = Options(decimal=options.decimal, missing=options.missing, encoding=options.encoding)
+    grid, aside = None, Log()
     if loaded.book is not None and loaded.crops is not None:
         name, grid = f"sheet {quoted(loaded.crops)}", loaded.book.grid(loaded.crops, log)
-    elif source is None or isinstance(source, str) and source == NO_COLUMN:
-        if options.on:
-            raise InputError(
-                f"{option('on')} needs a second table. Give {option('crops', 'FILE')}."
-            )
-        return None
+    elif source is not None and not (isinstance(source, str) and source == NO_COLUMN):
+        name = source_name(source)
+    elif options.on:
+        raise InputError(f"{option('on')} needs a second table. Give {option('crops', 'FILE')}.")
     else:
-        name, grid = source_name(source), None
+        return None
     try:
-        grid = (
-            grid
-            or load(
-                source, dataclasses.replace(own, encoding=options.encoding), aside, NO_COLUMN
-            ).grid
-        )
-        table = build_table(grid, own, aside)
+        table = build_table(grid or load(source, own, aside, NO_COLUMN).grid, own, aside)
     except InputError as error:
         raise InputError(f"In {name}, the table of crops: {error}") from None
     log.warnings += [f"In {name}: {warning}" for warning in aside.warnings]

@@ -196,12 +196,8 @@ class Records(Result):
         column = self.roles.get(name, name)
         _refuse_unknown("input", [column], dict.fromkeys([*self.roles, *self.extras]))
         parts = [self] if self.unweighed is None else [self, self.unweighed]
-        rows = Course(
-            *map(
-                np.concatenate,
-                zip(*((p.pond, p.time, p.extras[column]) for p in parts), strict=True),
-            )
-        )
+        columns = zip(*((p.pond, p.time, p.extras[column]) for p in parts), strict=True)
+        rows = Course(*map(np.concatenate, columns))
         weighed = np.arange(len(rows.time)) < len(self)
         course = through_time(rows, weighed, is_amount=column in self.amounts)
         if name not in self.roles:
@@ -382,12 +378,8 @@ def _refuse_unknown(kind: str, names: Iterable[str], known: Collection[str]) -> 
 
 
 def _frozen(array: np.ndarray | None) -> np.ndarray | None:
-    if (
-        array is None
-        or isinstance(array, np.ndarray)
-        and array.base is None
-        and not array.flags.writeable
-    ):
+    is_own = isinstance(array, np.ndarray) and array.base is None and not array.flags.writeable
+    if array is None or is_own:
         return array
     array = np.array(array)
     array.flags.writeable = False

@@ -70,6 +70,7 @@ _UNIT_AT_END = re.compile(
 )
 _A_DAY = re.compile(r"daily|(?:/|[ _]per[ _])(?:day|d)$", re.IGNORECASE)
 _SPELLED = {"C": "°C", "F": "°F", "mg": "mg/L"}
+_DEGREES = {"c": 1.0, "f": 5 / 9}
 _SIZES: Mapping[str, Mapping[str, float]] = {
     "mg/L": {"mg/l": 1.0, "ppm": 1.0, "mg l-1": 1.0, "g/m3": 1.0},
     "m2": {"m2": 1.0, "sqm": 1.0, "ha": 1e4, "acre": 4046.8564224, "acres": 4046.8564224},
@@ -89,9 +90,8 @@ def recognise(
     implied = {}
     for name, written in units.items():
         bare, unit = (name, written) if written else _split(name)
-        if role := role_of(
-            _A_DAY.sub("", bare) if daily else bare, _A_DAY.sub("", unit) if daily else unit
-        ):
+        per_period = (_A_DAY.sub("", text) if daily else text for text in (bare, unit))
+        if role := role_of(*per_period):
             found.setdefault(role, []).append(name)
             implied[name] = unit
     return {role: names[0] for role, names in found.items() if len(names) == 1}, implied
@@ -122,7 +122,7 @@ def in_standard_unit(role: str, values: np.ndarray, unit: str) -> np.ndarray:
     scale = _scale(part, unit)
     if scale is None:
         raise InputError(f"The {role} is in {unit!r}. Give it in {part.usual}.")
-    return (values - 32 * _is_fahrenheit(unit)) * scale
+    return (values - 32 * (_temperature_scale(unit) == "f")) * scale
 
 
 def _split(name: str) -> tuple[str, str]:
@@ -148,12 +148,13 @@ def _suits(role: str, words: set[str], unit: str) -> bool:
 def _scale(part: Part, unit: str) -> float | None:
     unit = unit or part.usual
     if part.unit == "°C":
-        celsius = re.sub(r"deg(rees)?|[°o ]", "", known.fold(unit)) in ("c", "celsius")
-        return 5 / 9 if _is_fahrenheit(unit) else 1.0 if celsius else None
+        return _DEGREES.get(_temperature_scale(unit))
     if part.unit in _SIZES:
         return _SIZES[part.unit].get(known.fold(unit).replace("^", ""))
     return None if "/" in unit or " per " in unit else _units.ratio(unit, part.unit)
 
 
-def _is_fahrenheit(unit: str) -> bool:
-    return re.sub(r"deg(rees)?|[°o ]", "", known.fold(unit)) in ("f", "fahrenheit")
+def _temperature_scale(unit: str) -> str:
+    """The letter of a unit such as "deg C" or "Fahrenheit"."""
+    name = re.sub(r"deg(rees)?|[°o ]", "", known.fold(unit))
+    return name[0] if name in ("celsius", "fahrenheit") else name

@@ -16,7 +16,7 @@ from aquajax.data.files._frame import from_frame, is_frame
 from aquajax.data.files._grid import Grid
 from aquajax.data.files._text import read_text
 from aquajax.data.files._workbook import ZIP_START, Workbook, several_tables
-from aquajax.data.layouts._crops import heads_crops
+from aquajax.data.layouts._crop_table import heads_crops
 
 if TYPE_CHECKING:
     import pandas as pd

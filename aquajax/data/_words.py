@@ -1,6 +1,6 @@
 """Wording shared by the reader's notes and errors."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,10 +20,14 @@ def quoted(text: object) -> str:
     return repr(text if len(text) <= _CHARACTERS_SHOWN else text[:_CHARACTERS_SHOWN] + "...")
 
 
+def first_few(texts: Sequence[str], most: int) -> str:
+    """For instance "A, B and 3 more"."""
+    return _first(texts[:most], len(texts) - most)
+
+
 def listed(texts: Iterable[object], most: int = _ITEMS_SHOWN) -> str:
     """The first few of a user's texts, quoted."""
-    texts = list(texts)
-    return _first([quoted(text) for text in texts[:most]], len(texts) - most)
+    return first_few(list(map(quoted, texts)), most)
 
 
 def rows_text(rows: ArrayLike) -> str:
@@ -43,5 +47,5 @@ def option(name: str, value: str = "") -> str:
     return f"--{name.replace('_', '-')}{' ' if value else ''}{value} ({name}= in Python)"
 
 
-def _first(shown: list[str], more: int) -> str:
+def _first(shown: Sequence[str], more: int) -> str:
     return ", ".join(shown) + (f" and {more:,} more" if more > 0 else "")

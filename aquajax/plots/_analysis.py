@@ -3,7 +3,6 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from aquajax._result import labelled
 from aquajax.analysis._labels import Labels
 from aquajax.analysis.continuation._diagram import Branch, Diagram
 from aquajax.analysis.continuation._special import NAMES, SpecialPoint
@@ -16,11 +15,11 @@ MARKS = {"hopf": ("o", style.RED), "fold": ("s", style.ORANGE), "branch": ("D", 
 
 
 def parameter_label(labels: Labels, name: str) -> str:
-    return style.plain(labelled(name, labels.unit(name)))
+    return style.label(name, labels.unit(name))
 
 
 def state_label(labels: Labels, index: int) -> str:
-    return style.plain(labelled(labels.states[index], labels.units[index]))
+    return style.label(labels.states[index], labels.units[index])
 
 
 def once(ax: Axes, label: str) -> str | None:
@@ -38,15 +37,15 @@ def _diagram(diagram: Diagram, ax: Axes | None = None, *, state: str | None = No
         draw(point, ax, state=state)
     if diagram.interval[0] <= diagram.present <= diagram.interval[1]:
         ax.axvline(diagram.present, color=style.GREY, ls=":", lw=1, label="present value")
-    return _finish(ax, diagram._labels, diagram.parameter, state)
+    return finish_diagram(ax, diagram._labels, diagram.parameter, state)
 
 
 @draw.register
 def _branch(branch: Branch, ax: Axes | None = None, *, state: str | None = None) -> Axes:
-    ax, heights = style.axes(ax), branch.states[:, _index(branch._labels, state)]
+    ax, heights = style.axes(ax), branch.states[:, state_index(branch._labels, state)]
     looks = {"stable": style.BLUE, "unstable": style.GREY}
     by_stability(ax, branch.values, heights, branch.stable, looks)
-    return _finish(ax, branch._labels, branch.parameter, state)
+    return finish_diagram(ax, branch._labels, branch.parameter, state)
 
 
 @draw.register(SpecialPoint)
@@ -55,11 +54,11 @@ def _point(
     point: SpecialPoint | Threshold, ax: Axes | None = None, *, state: str | None = None
 ) -> Axes:
     ax, (marker, colour) = style.axes(ax), MARKS[point.kind]
-    height = np.asarray(point.state)[..., _index(point._labels, state)]
+    height = np.asarray(point.state)[..., state_index(point._labels, state)]
     ax.plot(
         point.value, height, marker, color=colour, ms=6, zorder=5, label=once(ax, NAMES[point.kind])
     )
-    return _finish(ax, point._labels, point.parameter, state)
+    return finish_diagram(ax, point._labels, point.parameter, state)
 
 
 @draw.register(Equilibria)
@@ -76,14 +75,11 @@ def _eigenvalues(found: Equilibria | Equilibrium, ax: Axes | None = None) -> Axe
         reach = 1.1 * np.nanmax([np.abs(item.eigenvalues.imag).max() for item in items]) or 1.0
         lean = reach * np.tan((1 - float(items[0]._linear.orders[0])) * np.pi / 2)
         ax.plot([lean, 0, lean], [-reach, 0, reach], color=style.GREY, lw=1, label="boundary")
-    unit = f"1/{labels.time_unit}" if labels.time_unit else ""
-    names = (
-        style.plain(labelled(f"{part} part of eigenvalue", unit)) for part in ("real", "imaginary")
-    )
-    return style.finish(ax, *names)
+    names = (f"{part} part of eigenvalue" for part in ("real", "imaginary"))
+    return style.finish(ax, *(style.rate_label(name, labels.time_unit) for name in names))
 
 
-def _index(labels: Labels, state: str | None) -> int:
+def state_index(labels: Labels, state: str | None) -> int:
     return 0 if state is None else labels.index(state)
 
 
@@ -101,8 +97,9 @@ def by_stability(
         ax.plot(values[part], heights[part], color=colour, label=once(ax, name), **line)  # type: ignore[arg-type]
 
 
-def _finish(ax: Axes, labels: Labels, parameter: str, state: str | None) -> Axes:
-    names = parameter_label(labels, parameter), state_label(labels, _index(labels, state))
+def finish_diagram(ax: Axes, labels: Labels, parameter: str, state: str | None) -> Axes:
+    """Finish a picture of one state against a parameter."""
+    names = parameter_label(labels, parameter), state_label(labels, state_index(labels, state))
     return finish_above(ax, *names)
 
 

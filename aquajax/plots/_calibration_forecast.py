@@ -37,9 +37,8 @@ def _(
     name = chosen("column", value, records.values)
     shown = list(bands.values()) if pond is None else [bands[chosen("pond", str(pond), bands)]]
     ax, q = axes(ax), list(records.values).index(name)
-    (_one if len(shown) == 1 else _few if len(records.ponds) <= MOST_SERIES else _many)(
-        ax, result, shown, q
-    )
+    paint = _one if len(shown) == 1 else _few if len(records.ponds) <= MOST_SERIES else _many
+    paint(ax, result, shown, q)
     if result.market is not None and q == 0:
         ax.axhline(result.market, color=GREY, linestyle=":", label="market size")
     labels = plain(records.label(records.time_name)), plain(records.label(name))
@@ -54,7 +53,8 @@ def _one(ax: Axes, result: Forecast, shown: list[Band], q: int) -> None:
     else:
         own = records.pond == records.ponds.index(band.pond)
         scatter_ponds(ax, (), records.pond[own], records.time[own], values[own])
-        ax.set_title(plain(f"pond {band.pond}") * (len(records.ponds) > 1), fontsize="medium")
+        # With a height of its own, a title is not placed afresh at every pass of the layout.
+        ax.set_title(plain(f"pond {band.pond}") * (len(records.ponds) > 1), size="medium", y=1)
         if doubts := [(d.time, d.value) for d in result.doubts if d.pond == band.pond]:
             ax.plot(*np.transpose(doubts), "x", color=RED, markersize=9, label="in doubt")
     _curves(ax, result, band, q, BLUE, named=True)

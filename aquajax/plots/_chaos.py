@@ -3,7 +3,6 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from aquajax._result import labelled
 from aquajax.analysis.chaos._lyapunov import Lyapunov
 from aquajax.plots import _style as style
 from aquajax.plots._analysis import parameter_label
@@ -31,5 +30,4 @@ def _exponents(result: Lyapunov, ax: Axes | None = None, *, count: int = 2) -> A
             across, line - 2 * error, line + 2 * error, color=style.colour(i), alpha=0.2, lw=0
         )
     ax.axhline(0, color=style.GREY, lw=0.8)
-    unit = f"1/{labels.time_unit}" if labels.time_unit else ""
-    return style.finish(ax, title, style.plain(labelled("Lyapunov exponent", unit)))
+    return style.finish(ax, title, style.rate_label("Lyapunov exponent", labels.time_unit))

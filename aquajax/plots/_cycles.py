@@ -4,13 +4,20 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from aquajax._errors import InputError
-from aquajax._result import labelled
 from aquajax.analysis.cycles._branch import NAMES, CycleBranch, CyclePoint
 from aquajax.analysis.cycles._cycle import Cycle
 from aquajax.analysis.cycles._orbit_diagram import OrbitDiagram
 from aquajax.numerics._types import Number
 from aquajax.plots import _style as style
-from aquajax.plots._analysis import by_stability, finish_above, once, parameter_label, state_label
+from aquajax.plots._analysis import (
+    by_stability,
+    finish_above,
+    finish_diagram,
+    once,
+    parameter_label,
+    state_index,
+    state_label,
+)
 from aquajax.plots._draw import draw
 
 _MARKS = {
@@ -40,7 +47,7 @@ def _cycle(cycle: Cycle, ax: Axes | None = None) -> Axes:
 def _branch(branch: CycleBranch, ax: Axes | None = None, *, state: str | None = None) -> Axes:
     """The least and greatest value of one state on each cycle, with the bifurcations marked."""
     ax, origin, cycles = style.axes(ax), branch.point, branch.cycles
-    index = 0 if state is None else cycles[0]._labels.index(state)
+    index = state_index(cycles[0]._labels, state)
     rows: list[tuple[Number, ...]] = [
         (c.value, c.minimum[index], c.maximum[index], c.stable) for c in cycles
     ]
@@ -55,25 +62,22 @@ def _branch(branch: CycleBranch, ax: Axes | None = None, *, state: str | None = 
         by_stability(ax, values, heights, stable, _LOOKS)
     for point in branch.points:
         draw(point, ax, state=state)
-    labels = cycles[0]._labels
-    return finish_above(
-        ax, parameter_label(labels, str(cycles[0].parameter)), state_label(labels, index)
-    )
+    return finish_diagram(ax, cycles[0]._labels, str(cycles[0].parameter), state)
 
 
 @draw.register
 def _point(point: CyclePoint, ax: Axes | None = None, *, state: str | None = None) -> Axes:
     ax, labels, (marker, colour) = style.axes(ax), point.cycle._labels, _MARKS[point.kind]
-    index = 0 if state is None else labels.index(state)
+    index = state_index(labels, state)
     heights = [point.cycle.minimum[index], point.cycle.maximum[index]]
     label = once(ax, NAMES[point.kind])
     ax.plot([point.value] * 2, heights, marker, color=colour, ms=7, zorder=5, label=label)
-    return finish_above(ax, parameter_label(labels, point.parameter), state_label(labels, index))
+    return finish_diagram(ax, labels, point.parameter, state)
 
 
 @draw.register
 def _orbit_diagram(diagram: OrbitDiagram, ax: Axes | None = None) -> Axes:
     ax, labels = style.axes(ax), diagram._labels
     ax.plot(diagram.values, diagram.heights, ".", color=style.BLACK, ms=1.2, mew=0, rasterized=True)
-    height = labelled(diagram._shown, labels.units[labels.index(diagram.state)])
-    return finish_above(ax, parameter_label(labels, diagram.parameter), style.plain(height))
+    height = style.label(diagram._shown, labels.units[labels.index(diagram.state)])
+    return finish_above(ax, parameter_label(labels, diagram.parameter), height)

@@ -5,18 +5,19 @@ import functools
 from collections.abc import Iterator
 
 from matplotlib import font_manager
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.ft2font import FT2Font
 from matplotlib.text import Text
+from matplotlib.ticker import ScalarFormatter
 
 
-def find_fonts(artist: Artist) -> None:
-    """Let each text in `artist` fall back on this machine's fonts for the letters that its own
+def find_fonts(ax: Axes) -> None:
+    """Let each text in `ax` fall back on this machine's fonts for the letters that its own
     lacks. A letter that no font has is written as its code, so that names can be told apart."""
-    for ax in artist.findobj(Axes):
-        ax.get_xticklabels(), ax.get_yticklabels()  # Ticks get their text when they are asked for.
-    for text in artist.findobj(Text):
+    for axis in (ax.xaxis, ax.yaxis):
+        if not isinstance(axis.get_major_formatter(), ScalarFormatter):
+            axis.get_ticklabels()  # Ticks get their text when they are asked for.
+    for text in ax.findobj(Text):
         if text.get_text().isascii():
             continue
         own = font_manager.get_font(font_manager.findfont(text.get_fontproperties()))

@@ -1,15 +1,11 @@
-"""Pictures of harvest decisions."""
+"""Pictures of a fishery's steady harvests and plans."""
 
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from aquajax._errors import unknown
-from aquajax._result import labelled
 from aquajax.harvest._fishery import catch_unit
-from aquajax.harvest.crop._result import HarvestDay
-from aquajax.harvest.crop._rotation import Rotation
 from aquajax.harvest.robust._plan import RobustPlan
 from aquajax.harvest.schedule._plan import Plan
 from aquajax.harvest.steady._result import TITLES, SteadyHarvest, YieldCurve
@@ -35,16 +31,14 @@ def _plan(plan: Plan, ax: Axes | None = None, *, show: str | None = None, **line
             ax.vlines(ts[:-1], 0, values, color=line["color"])
             ax.update_datalim([(ts[0], 0), (ts[-1], 0)])
         unit = plan._control_units[j]
-    return style.finish(ax, style.time_label(plan.time_unit), style.plain(labelled(name, unit)))
+    return style.finish(ax, style.time_label(plan.time_unit), style.label(name, unit))
 
 
 @draw.register
 def _yield_curve(curve: YieldCurve, ax: Axes | None = None, *, show: str = "catch") -> Axes:
     """The catch, or with `show="rent"` the rent, dotted where the equilibrium is unstable."""
     shown = {"catch": curve.catch} | ({} if curve.rent is None else {"rent": curve.rent})
-    if show not in shown:
-        raise unknown("quantity", show, shown)
-    ax, values = style.axes(ax), shown[show]
+    values, ax = shown[style.chosen("quantity", show, shown)], style.axes(ax)
     # No line joins the two sides of a collapse, since no equilibrium lies between them.
     fell = (curve.catch[1:] == 0) & (curve.catch[:-1] > 0.5 * np.nanmax(curve.catch, initial=0))
     lasting = curve.stable & ~np.append(False, fell)
@@ -55,60 +49,19 @@ def _yield_curve(curve: YieldCurve, ax: Axes | None = None, *, show: str = "catc
     unit = (
         catch_unit(curve._model) if show == "catch" else f"per {curve._labels.time_unit or 'time'}"
     )
-    effort = labelled(curve.name, curve._labels.unit(curve.name))
-    return style.finish(ax, style.plain(effort), style.plain(labelled(show, unit)))
+    return style.finish(
+        ax, style.label(curve.name, curve._labels.unit(curve.name)), style.label(show, unit)
+    )
 
 
 @draw.register
 def _steady(best: SteadyHarvest, ax: Axes | None = None, *, curve: bool = True) -> Axes:
     """The point, on the yield curve of its first effort unless `curve` is false."""
-    ax, index = (
-        draw(curve_through(best), ax) if curve else style.axes(ax),
-        list(TITLES).index(best._goal),
-    )
+    ax = draw(curve_through(best), ax) if curve else style.axes(ax)
+    index = list(TITLES).index(best._goal)
     marker, colour = style.MARKERS[index], style.colour(index + 1)
     ax.plot(best._settings[0], best.catch, marker, color=colour, label=TITLES[best._goal])
     return style.finish(ax, ax.get_xlabel(), ax.get_ylabel())
-
-
-@draw.register
-def _harvest_day(best: HarvestDay, ax: Axes | None = None, *, repeated: bool = False) -> Axes:
-    """What a harvest is worth on each day: for one crop, or for `repeated` crops."""
-    ax, crop = style.axes(ax), best.repeated if repeated else best.single
-    latest = crop.day if crop.day_interval is None else max(crop.day, crop.day_interval[1])
-    ages = best.days - best.days[0]
-    shown = (ages > 0) & (ages <= max(1.4 * (latest - best.days[0]), ages[-1] / 10))
-    if repeated and crop.day > best.days[1]:  # the opening spike, which the decision passes over
-        shown[1:-1] &= ~np.logical_and.accumulate(np.diff(crop.values[1:]) < 0)
-    days = best.days[shown]
-    if crop.band is not None:
-        band = f"{100 * best.level:g} % interval"
-        ax.fill_between(days, *crop.band[:, shown], color=style.SKY, alpha=0.35, lw=0, label=band)
-    ax.plot(days, crop.values[shown], color=style.BLUE)
-    ax.plot(crop.day, crop.value, "o", color=style.RED, label=f"best: day {crop.day:.0f}")
-    if crop.day_interval is not None:
-        ax.hlines(crop.value, *crop.day_interval, color=style.RED, linewidth=1)
-    if best.last_day is not None:
-        ax.axvline(best.last_day, color=style.GREY, linestyle="--", lw=1, label="last weighing")
-    if repeated:
-        _hide_plunge(
-            ax,
-            np.asarray(crop.values)[shown],
-            crop.value if crop.band is None else crop.band[1, shown][len(days) // 10 :].max(),
-        )
-    worth = "repeated crops:\nincome per day" if repeated else "one crop:\npresent value"
-    return style.finish(ax, "day of harvest", worth)
-
-
-@draw.register
-def _rotation(best: Rotation, ax: Axes | None = None) -> Axes:
-    """The income from repeated crops against their age at harvest."""
-    ax = style.axes(ax)
-    ax.plot(best.ages[1:], best.incomes[1:], color=style.BLUE)
-    ax.plot(best.age, best.income, "o", color=style.RED, label="best for repeated crops")
-    ax.axvline(best.single_age, color=style.GREY, linestyle="--", lw=1, label="best for one crop")
-    _hide_plunge(ax, best.incomes[1:], best.income)
-    return style.finish(ax, "age at harvest", "income (per unit of time)")
 
 
 @draw.register
@@ -117,15 +70,14 @@ def _robust(plan: RobustPlan, ax: Axes | None = None, *, show: str | None = None
     `show="rule"` a feedback rule; by default the first effort."""
     ax, name, labels = style.axes(ax), show or plan.names[0], plan._labels
     units = dict(labels.parameter_units) | dict(zip(labels.states, labels.units, strict=True))
-    titles = {n: style.plain(labelled(n, units[n])) for n in plan.names + plan.watched}
+    titles = {n: style.label(n, units[n]) for n in plan.names + plan.watched}
     if name == "rule":
         stocks = np.linspace(0, 1.2 * plan.stocks[..., 0].max(), 400)
         efforts = plan.effort_at(stocks[:, None])[:, 0]
         ax.plot(stocks, efforts, color=style.BLUE, label="feedback rule")
         ax.axhline(np.ravel(plan.constant)[0], color=style.ORANGE, ls="--", label="best constant")
         return style.finish(ax, titles[plan.watched[0]], titles[plan.names[0]])
-    if name not in titles:
-        raise unknown("effort or stock", name, [*titles, "rule"])
+    style.chosen("effort or stock", name, [*titles, "rule"])
     if name in plan.names:
         rows = plan.efforts[..., plan.names.index(name)]
         (low, middle, high), step = np.column_stack([rows, rows[:, -1]]), "post"
@@ -138,10 +90,3 @@ def _robust(plan: RobustPlan, ax: Axes | None = None, *, show: str | None = None
     drawstyle = "steps-post" if step else "default"
     ax.plot(plan.ts, middle, color=style.BLUE, drawstyle=drawstyle, label="median" * spread)
     return style.finish(ax, style.time_label(labels.time_unit), titles[name])
-
-
-def _hide_plunge(ax: Axes, incomes: np.ndarray, top: float) -> None:
-    """Cut off the huge losses of very short crops, which would flatten the rest."""
-    bottom = min(float(np.quantile(incomes, 0.2)), 0.0)
-    if top > bottom:
-        ax.set_ylim(bottom - 0.1 * (top - bottom), top + 0.1 * (top - bottom))

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from aquajax._errors import InputError, unknown
+from aquajax._errors import InputError
 from aquajax.analysis.sensitivity._global import GlobalSensitivity
 from aquajax.plots import _style as style
 from aquajax.plots._draw import draw
@@ -20,8 +20,7 @@ def _indices(
     result: GlobalSensitivity, ax: Axes | None = None, *, index: str = "sobol", output: int = -1
 ) -> Axes:
     """Bars of `"sobol"` or `"prcc"` with their intervals, for one `output` of an array."""
-    if index not in _BARS:
-        raise unknown("index", index, _BARS)
+    index = style.chosen("index", index, _BARS)
     table, outputs = result.to_dataframe(), result.values[0].size
     if not -outputs <= output < outputs:
         raise InputError(f"output is {output}. Give a number from 0 to {outputs - 1}.")

@@ -58,16 +58,26 @@ def axes(ax: Axes | None, **options: str | None) -> Axes:
     return pyplot.figure(figsize=SIZE, layout="constrained").add_subplot(**options)
 
 
+def label(name: str, unit: str) -> str:
+    """A name with its unit, for an axis or a legend."""
+    return plain(labelled(name, unit))
+
+
+def rate_label(name: str, time_unit: str) -> str:
+    """The label of a quantity per unit of time."""
+    return label(name, time_unit and f"1/{time_unit}")
+
+
 def time_label(unit: str) -> str:
     """The label of a time axis."""
-    return plain(labelled("time", unit))
+    return label("time", unit)
 
 
 def states_label(result: _Run, names: Sequence[str], several: str) -> str:
     """The label of an axis that shows some states of a run: the one's own, or `several`."""
     units = {result.units[result.states.index(name)] for name in names}
     unit = units.pop() if len(units) == 1 else "units as in the legend"
-    return plain(labelled(names[0] if len(names) == 1 else several, unit))
+    return label(names[0] if len(names) == 1 else several, unit)
 
 
 def finish(

@@ -39,10 +39,10 @@ def _offers(report: Report, out: Path | None) -> list[str]:
 
 
 def _files(report: Report) -> dict[str, str | bytes]:
-    from aquajax.report._page import as_html, as_png
+    from aquajax.report._page import as_html
 
-    images = {picture.file: as_png(picture) for picture in report.pictures}
+    images = {picture.file: picture.png for picture in report.pictures}
     tables = {table.file: as_csv(table.frame) for table in report.tables if table.file}
     own = {name: body() if callable(body) else body for name, body in report.files.items()}
     page = f"{report.name}.html"
-    return {page: own.get(page) or as_html(report, images), **own, **tables, **images}
+    return {page: own.get(page) or as_html(report), **own, **tables, **images}

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -42,6 +43,12 @@ class Picture:
     draw: Callable[..., object]
     panels: tuple[int, int] = (1, 1)
     projection: str | None = None
+
+    @functools.cached_property
+    def png(self) -> bytes:
+        from aquajax.plots._png import as_png
+
+        return as_png(self.draw, self.panels, self.projection)
 
 
 def panels(
@@ -110,18 +117,18 @@ class Report:
     inputs: Sequence[str | Path] = ()
     seed: int | None = None
 
+    def extended(
+        self, json: Mapping[str, object] | None = None, **more: Iterable[object]
+    ) -> Report:
+        """This report with further keys of `json`, and more at the end of the lists named."""
+        lists = {name: [*getattr(self, name), *items] for name, items in more.items()}
+        return dataclasses.replace(self, json={**self.json, **(json or {})}, **lists)  # type: ignore[arg-type]
+
     def led_by(self, part: Report, key: str) -> Report:
         """This report with the answer of `part` before its own, and the part's JSON under `key`."""
-        return dataclasses.replace(
-            self,
-            answer=[*part.answer, *self.answer],
-            json={**self.json, key: part.json},
-            warnings=[*self.warnings, *part.warnings],
-            pictures=[*self.pictures, *part.pictures],
-            tables=[*self.tables, *part.tables],
-            method=[*self.method, *part.method],
-            reading=[*self.reading, *part.reading],
-        )
+        lists = ("warnings", "pictures", "tables", "method", "reading")
+        both = self.extended({key: part.json}, **{name: getattr(part, name) for name in lists})
+        return dataclasses.replace(both, answer=[*part.answer, *self.answer])
 
     @property
     def visible_tables(self) -> list[Table]:

@@ -3,7 +3,7 @@
 import datetime
 import io
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -40,9 +40,9 @@ def _fill(sheet: WriteOnlyWorksheet, frame: pd.DataFrame) -> None:
     sheet.freeze_panes = "B2" if len(columns) > 2 else "A2"
     sheet.auto_filter.ref = f"A1:{get_column_letter(len(columns))}{min(len(frame), _MOST_ROWS) + 1}"
     sheet.append([_heading(sheet, str(name)) for name in frame.columns])
-    formats = [_number_format(column) for column in columns]
+    writers = [_writer(sheet, column) for column in columns]
     for row in frame[:_MOST_ROWS].itertuples(index=False):
-        sheet.append([_cell(sheet, *pair) for pair in zip(row, formats, strict=True)])
+        sheet.append([write(value) for write, value in zip(writers, row, strict=True)])
     if len(frame) > _MOST_ROWS:
         sheet.append([f"A sheet holds no more; {len(frame) - _MOST_ROWS:,} rows are left off."])
 
@@ -72,13 +72,20 @@ def _text(sheet: WriteOnlyWorksheet, text: str) -> Cell:
     return cell
 
 
-def _cell(sheet: WriteOnlyWorksheet, value: object, number_format: str) -> Cell | None:
-    if isinstance(value, str):
-        return _text(sheet, value) if value else None
-    if pd.isna(value) or (isinstance(value, float) and math.isinf(value)):
-        return None
-    if isinstance(value, datetime.datetime):
-        value, number_format = value.date(), "yyyy-mm-dd"
-    cell = WriteOnlyCell(sheet, value)
-    cell.number_format = number_format
-    return cell
+def _writer(sheet: WriteOnlyWorksheet, column: pd.Series) -> Callable[[object], Cell | None]:
+    """What makes the cell for each of a column's values.
+
+    A row is written out at once, so one cell serves for all the numbers, and is styled only once.
+    """
+    is_dates, cell = column.dtype.kind == "M", WriteOnlyCell(sheet)
+    cell.number_format = "yyyy-mm-dd" if is_dates else _number_format(column)
+
+    def write(value: object) -> Cell | None:
+        if isinstance(value, str):
+            return _text(sheet, value) if value else None
+        if not math.isfinite(value) if isinstance(value, float) else pd.isna(value):
+            return None
+        cell.value = value.date() if isinstance(value, datetime.datetime) else value
+        return cell
+
+    return write

@@ -10,6 +10,7 @@ import sys
 import pytest
 
 import aquajax as aj
+from aquajax.cli._fitting import FitRequest
 from aquajax.cli._reading import RecordsFile
 
 DATED = "Tank;Date;ABW (kg)\nA;01/02/2024;0,003\nA;01/03/2024;0,02\n"
@@ -63,6 +64,11 @@ def test_the_input_is_never_overwritten(cli, file):
     ended = cli("check", file, "--dayfirst", "--out", file.parent)
     assert (ended.code, file.read_text()) == (2, DATED)
     assert [path.name for path in file.parent.iterdir()] == [file.name]
+
+
+def test_a_table_of_crops_is_among_the_inputs_that_a_fit_never_overwrites():
+    request = FitRequest(RecordsFile("samples.csv", crops="ponds.csv"))
+    assert request.inputs == ["samples.csv", "ponds.csv"]
 
 
 def test_names_stay_text_in_every_output(cli, tmp_path):

@@ -67,3 +67,14 @@ def test_acidity_is_known_by_its_usual_spelling(read, heading):
 def test_the_account_is_a_few_lines(read):
     starts = [line.split(":")[0] for line in read(FED)._account]
     assert starts == ["Time", "Ponds", "Value", "Inputs", "Rows"]
+
+
+def test_a_running_total_with_two_rows_a_day_adds_up_to_itself(read):
+    text = "day,weight,cumulative feed (kg) | 0,3,0 | 7,,3 | 7,,5 | 14,6,9 | 14,7,9"
+    assert read(text)._course("feed").values.tolist() == [0, 5000, 4000]
+
+
+def test_a_weight_that_is_kept_aside_has_the_unit_of_the_title(read):
+    text = "All weights in kg | day,length (cm),weight | 0,30,0.3 | 14,33,0.4"
+    records = read(text, value="length")
+    assert (records["weight"].tolist(), records.units["weight"]) == ([300, 400], "g")

@@ -271,3 +271,17 @@ def test_every_row_is_used_or_accounted_for(read):
 def test_lognormal_errors_refuse_a_zero_by_row(read):
     with pytest.raises(aj.InputError, match=r"row 3.*--error normal"):
         read(GROWTH.format(3, 0, 40, 70))._require_positive(["wt"])
+
+
+@pytest.mark.parametrize(
+    ("header", "options"), [("pond,day,wt", {}), ("x,when,wt", {"group": 1, "time": "when"})]
+)
+def test_zero_as_the_mark_of_no_value_spares_day_0_and_pond_0(read, triples, header, options):
+    records = read(f"{header} | 0,0,3 | 0,14,0 | 0,28,9 | 1,0,4 | 1,14,6", missing=0, **options)
+    assert triples(records) == [("0", 0, 3), ("0", 28, 9), ("1", 0, 4), ("1", 14, 6)]
+
+
+@pytest.mark.parametrize("unit", ["%", "°C", "kg/ha"])
+def test_a_column_for_each_day_is_no_weight_if_its_unit_is_not(read, unit):
+    records = read(f"pond,day 0 ({unit}),day 14 ({unit}) | A,25,26 | B,24,27")
+    assert (records.unit, records.kinds[records.name]) == (unit, "")

@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import functools
 import io
 import json
 import re
@@ -17,6 +18,7 @@ from pytest import approx
 
 import aquajax as aj
 from aquajax.cli._main import main
+from aquajax.report.farm._clock import Clock
 from tests.product.farms import TODAY, farm
 
 SCRIPT = "</script><img src=x onerror=alert(1)>"
@@ -24,13 +26,26 @@ NAMES = ["Slow", "Slipped", "-Fe", "=1+1", "一号池", "Étang", SCRIPT, "@home
 ROWS = "#ponds tbody tr:not([hidden])"
 
 
-def run(*arguments):
+def run(*arguments, forecast=aj.forecast):
     with pytest.MonkeyPatch.context() as patch, contextlib.redirect_stdout(io.StringIO()) as out:
         patch.setattr(sys, "argv", ["aquajax", "forecast", *map(str, arguments)])
+        patch.setattr(aj, "forecast", forecast)
         with pytest.raises(SystemExit) as ended:
             main()
     assert not ended.value.code
     return out.getvalue()
+
+
+def command_for(file):
+    """The command on one file. It works out each forecast once, however that is then shown."""
+    made, work_out = {}, aj.forecast
+
+    def forecast(records, times, *, progress, **options):
+        if (key := repr((times, options))) not in made:
+            made[key] = work_out(records, times, progress=progress, **options)
+        return made[key]
+
+    return functools.partial(run, file, forecast=forecast)
 
 
 @pytest.fixture(scope="module")
@@ -39,10 +54,26 @@ def found(tmp_path_factory):
     table.to_csv(folder / "farm.csv", index=False)
     with open(folder / "farm.csv", "a") as file:
         file.write("Total,,,99999,\n")
-    asked = folder / "farm.csv", "--market", 400
-    screen, data = run(*asked, "--out", folder / "out"), json.loads(run(*asked, "--json"))
-    page = folder / "out" / "forecast.html"
-    return types.SimpleNamespace(table=table, screen=screen, json=data, page=page, out=page.parent)
+    asked, out = (
+        functools.partial(command_for(folder / "farm.csv"), "--market", 400),
+        folder / "out",
+    )
+    return types.SimpleNamespace(
+        table=table,
+        run=asked,
+        screen=asked("--out", out),
+        json=json.loads(asked("--json")),
+        page=out / "forecast.html",
+        out=out,
+    )
+
+
+@pytest.fixture(scope="module")
+def undated(tmp_path_factory):
+    """The command on a farm that has neither dates nor numbers."""
+    file = tmp_path_factory.mktemp("undated") / "farm.csv"
+    farm(12, 0)[["pond", "day", "weight (g)"]].to_csv(file, index=False)
+    return command_for(file)
 
 
 def test_sixty_ponds_fit_on_a_screen(found):
@@ -159,32 +190,31 @@ def test_on_a_phone_and_in_print(found, opened):
 
 
 @pytest.mark.parametrize("options", [(), ("--market", 400), ("--new-pond", "--market", 400)])
-def test_a_farm_without_dates_or_numbers(tmp_path, opened, options):
-    farm(12, 0)[["pond", "day", "weight (g)"]].to_csv(tmp_path / "farm.csv", index=False)
-    screen = run(tmp_path / "farm.csv", *options, "--out", tmp_path)
+def test_a_farm_without_dates_or_numbers(undated, tmp_path, opened, options):
+    screen = undated(*options, "--out", tmp_path)
     assert not re.search(r"\b(nan|NaT|inf)\b", screen)
     page = opened(tmp_path / "forecast.html", 1280)
     assert not re.search(r"\b(nan|NaT|inf|1970)\b", page.inner_text("body"))
     assert page.is_visible("#calendar") == bool(options)
 
 
-def test_undated_ponds_show_the_wait_by_which_they_are_sorted(tmp_path):
-    farm(8, 0)[["pond", "day", "weight (g)"]].to_csv(tmp_path / "farm.csv", index=False)
-    screen = run(tmp_path / "farm.csv", "--market", 400)
+def test_undated_ponds_show_the_wait_by_which_they_are_sorted(undated):
+    screen = undated("--market", 400)
     waits = [int(days) for days in re.findall(r"(\d+) days? +day \d+", screen)]
     assert len(waits) > 3 and waits == sorted(waits)
     assert f"{waits[0]} days after its last weighing" in screen
 
 
-def test_rows_held_back_come_on_scrolling_filtering_and_printing(tmp_path, opened, monkeypatch):
+def test_rows_held_back_come_on_scrolling_filtering_and_printing(
+    found, tmp_path, opened, monkeypatch
+):
     monkeypatch.setattr("aquajax.report.farm._page._ROWS_AT_FIRST", 12)
-    farm(30, 0).to_csv(tmp_path / "farm.csv", index=False)
-    run(tmp_path / "farm.csv", "--market", 400, "--out", tmp_path)
+    found.run("--out", tmp_path)
     page = opened(tmp_path / "forecast.html", 1280)
     visible, last = page.locator(f"{ROWS}:visible"), column(page, 0)[-1]
     assert visible.count() == 12
     page.emulate_media(media="print")
-    assert visible.count() == 30
+    assert visible.count() == 60
     page.emulate_media(media="screen")
     page.eval_on_selector("#ponds .scroll", "s => s.scrollTop = s.scrollHeight")
     page.wait_for_selector(f"{ROWS} >> nth=20")
@@ -196,3 +226,12 @@ def test_a_named_curve_is_still_fitted(tmp_path):
     aj.nsukka().to_dataframe().to_csv(tmp_path / "catfish.csv", index=False)
     options = "--model", "bertalanffy", "--pool", "--paths", 200, "--json"
     assert json.loads(run(tmp_path / "catfish.csv", *options))["model"] == "bertalanffy"
+
+
+@pytest.mark.parametrize("stocked", ["2024-03-01", "2024-03-01 18:00"])
+def test_a_weighing_keeps_its_date_whatever_the_time_of_day(stocked):
+    moments = ["2024-03-05 06:00", "2024-03-15 15:30", "2024-03-29 23:59", "2024-04-09 00:00"]
+    table = pd.DataFrame({"pond": "A", "date": moments, "weight": [3, 5, 9, 14]})
+    records = aj.read(table, stocked=stocked)
+    dates = Clock(records).dates("AAAA", records.time)
+    assert [str(date)[:10] for date in dates] == [moment[:10] for moment in moments]

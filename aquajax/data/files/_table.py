@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import re
 from collections import Counter
 
@@ -15,13 +16,12 @@ from aquajax.data._words import option, rows_text
 from aquajax.data.files._body import Body
 from aquajax.data.files._grid import HEAD_ROWS, Grid
 from aquajax.data.files._header import Row, find_header
-from aquajax.data.values import _units
 from aquajax.data.values import _vocabulary as known
 from aquajax.data.values._cells import Cell, as_text, factorize, is_missing, is_value
 from aquajax.data.values._column import Column
-from aquajax.data.values._headings import Heading, Role, parse_heading
+from aquajax.data.values._headings import LABELS, Heading, Role, match_key, parse_heading
+from aquajax.data.values._stated_unit import stated_unit
 
-_NOTES_SEARCHED = 50
 _BARE_STATISTICS = known.MEAN | known.STATISTIC | known.TOTAL
 
 
@@ -33,7 +33,6 @@ class Table:
         rows: The source's number for each record.
         header_row: The header's number.
         asides: The cells of rows that hold no numbers, and of the title, by row number.
-        stated_unit: The unit of weight, or else of length, that a title or a note gives, if any.
         separator: What split the columns, or "" if they came as cells.
     """
 
@@ -41,8 +40,12 @@ class Table:
     rows: np.ndarray
     header_row: int
     asides: dict[int, list[str]]
-    stated_unit: str
     separator: str
+
+    @functools.cached_property
+    def stated_unit(self) -> str:
+        """The unit of weight, or else of length, that a title or a note gives, if any."""
+        return stated_unit(list(self.asides.values()))
 
 
 def build_table(grid: Grid, options: Options, log: Log) -> Table:
@@ -68,19 +71,11 @@ def build_table(grid: Grid, options: Options, log: Log) -> Table:
     rows = body.rows[live]
     typed = not grid.separator
     columns = [
-        Column(name, j + 1, _blanked(body.cells[live, j], options), rows, typed, grid.from_1904)
+        _blanked(Column(name, j + 1, body.cells[live, j], rows, typed, grid.from_1904), options)
         for j, name in enumerate(names)
         if name.text or body.filled[body.live, j].any()
     ]
-    header_row = index + grid.first_row
-    return Table(
-        columns,
-        rows,
-        header_row,
-        asides,
-        _stated_unit(asides) or _stated_length(asides),
-        grid.separator,
-    )
+    return Table(columns, rows, index + grid.first_row, asides, grid.separator)
 
 
 def _header_index(grid: Grid, options: Options) -> int:
@@ -175,53 +170,40 @@ def _headings(header: list[str], upper: list[str], units: list[str], width: int)
             text = over if merged else ""
         elif is_copy or is_bare and parse_heading(span).role in (Role.WEIGHT, Role.LENGTH):
             text = f"{span} {text}"
-        headings.append(
-            parse_heading(unescaped(text), "" if is_missing(unit) else _unit_below(unit))
-        )
+        headings.append(parse_heading(unescaped(text), _unit_below(unit)))
     return headings
 
 
 def _unit_below(cell: str) -> str:
     """The unit in a cell of the units row, which may also say "text" or "yyyy-mm-dd"."""
     bare = cell.strip("()[] ")
-    return "" if bare.casefold() in ("text", "id", "name", "unit", "units", "number") else bare
+    is_kind = bare.casefold() in ("text", "id", "name", "unit", "units", "number")
+    return "" if is_kind or is_missing(cell) else bare
 
 
-def _blanked(cells: np.ndarray, options: Options) -> np.ndarray:
-    """The cells, with the user's own marks for a missing value rewritten as NA."""
+def _blanked(column: Column, options: Options) -> Column:
+    """The column, with the user's own marks for a missing value rewritten as NA.
+
+    Where 0 marks a missing weight, day 0 and pond 0 are still what they say.
+    """
     if not options.missing:
-        return cells
+        return column
 
     def plain(cell: Cell) -> str:
         return re.sub(r"(?<=\d)[.,]0+$", "", as_text(cell).strip().casefold())
 
     marks = set(map(plain, options.missing))
-    codes, distinct = factorize(cells)
-    return np.where(np.array([plain(cell) in marks for cell in distinct])[codes], "NA", cells)
+    if _places_rows(column, options):
+        marks.discard("0")
+    codes, distinct = factorize(column.cells)
+    is_marked = np.array([plain(cell) in marks for cell in distinct])[codes]
+    return dataclasses.replace(column, cells=np.where(is_marked, "NA", column.cells))
 
 
-def _stated_length(asides: dict[int, list[str]]) -> str:
-    """The unit in a title such as "Total length (cm)", where none speaks of weight."""
-    rows = list(asides.values())[:_NOTES_SEARCHED]
-    words = {word for row in rows for word in known.split_words(" ".join(row)[:400])}
-    units = words & {"mm", "cm"}
-    about_length = words & (known.LENGTH | {"lengths"}) and not words & known.WEIGHT
-    return min(units) if about_length and len(units) == 1 else ""
-
-
-def _stated_unit(asides: dict[int, list[str]]) -> str:
-    """The one unit of mass in titles and notes such as "All weights in kg" or "Unit: lb"."""
-    rows = list(asides.values())
-    rows = rows[:_NOTES_SEARCHED] + rows[-_NOTES_SEARCHED:]
-    found = set()
-    texts = (text for row in rows for text in (*row[:_NOTES_SEARCHED], " ".join(row)))
-    for text in (part for whole in texts for part in (whole, *re.split("[,;] ", whole[:400]))):
-        words = known.split_words(text[:400])
-        about_weight = not (known.WEIGHT | known.UNIT).isdisjoint(words)
-        if about_weight and (known.DERIVED - {"growth"}).isdisjoint(words):
-            # After a number, it is the unit of that number alone.
-            pairs = zip(["", *words], words, strict=False)
-            bracketed = re.findall(r"[(\[](\w+)[)\]]", known.fold(text[:400]))
-            bare = [word for before, word in pairs if not before[:1].isdecimal()]
-            found |= {word for word in (*bare, *bracketed) if word in _units.GRAMS}
-    return min(found) if len({_units.GRAMS[unit] for unit in found}) == 1 else ""
+def _places_rows(column: Column, options: Options) -> bool:
+    """Whether a column tells the time, the pond or the treatment, by its heading or as named."""
+    names = {match_key(column.heading.text), match_key(column.name), str(column.place)}
+    if not names.isdisjoint(map(match_key, options.value)):
+        return False
+    named = map(match_key, (*options.time, *options.group, *options.treatment))
+    return column.role in (Role.TIME, Role.TREATMENT, *LABELS) or not names.isdisjoint(named)

@@ -10,14 +10,18 @@ import numpy as np
 from aquajax._errors import InputError
 from aquajax.data._records import ONLY_POND, Records
 from aquajax.data._words import listed, option, quoted, rows_text
-from aquajax.data.layouts import _identity, _ponds, _slips, _stocking
-from aquajax.data.layouts._crops import Crops
+from aquajax.data.layouts import _slips
+from aquajax.data.layouts._crop_table import Crops
 from aquajax.data.layouts._entries import Entries, unfold
+from aquajax.data.layouts._grouping import distinct_within, least_within
 from aquajax.data.layouts._inputs import with_roles
-from aquajax.data.layouts._labels import distinct_within, least_within
-from aquajax.data.layouts._plan import Plan
+from aquajax.data.layouts._parsed_table import ParsedTable
+from aquajax.data.layouts._quantities import any_known
 from aquajax.data.layouts._restocking import split_crops
-from aquajax.data.layouts._rows import ParsedTable
+from aquajax.data.layouts.columns._plan import Plan
+from aquajax.data.layouts.ponds import _identity
+from aquajax.data.layouts.ponds._labels import label_codes
+from aquajax.data.layouts.times import _stocking
 from aquajax.data.values._cells import factorize
 from aquajax.data.values._column import Column, headings
 from aquajax.data.values._dates import SECONDS_PER_DAY, iso
@@ -83,12 +87,12 @@ def assemble(parsed: ParsedTable, crops: Crops | None = None) -> Records:
 
 def _weighed_apart(everything: Records, parsed: ParsedTable) -> Records:
     """The rows that have a value, with the others that give an input as their `unweighed`."""
-    valued = np.any([~np.isnan(v) for v in everything.values.values()], axis=0)
+    valued = any_known(everything.values.values())
     early = np.isin(everything.rows, parsed.log.left_out.get(_BEFORE_STOCKING, ()))
     early = (everything.time < 0) & parsed.times.dated & (early | ~valued)
     kept = np.unique(everything.pond[valued & ~early])
     records = everything._take(valued & ~early)._with_ponds(kept)
-    informs = np.any([~np.isnan(extra) for extra in everything.extras.values()], axis=0)
+    informs = any_known(everything.extras.values())
     rest = ~valued & ~early & informs & np.isin(everything.pond, kept)
     if not rest.any():
         return records
@@ -143,7 +147,7 @@ def _treatments(entries: Entries, parsed: ParsedTable) -> tuple[str, ...] | None
     pond, written = entries.pond[given], entries.treatment[given]
     if not given.any():
         return None
-    changes = np.unique(pond)[distinct_within(pond, _ponds.label_codes(written)) > 1]
+    changes = np.unique(pond)[distinct_within(pond, label_codes(written)) > 1]
     if changes.size:
         log.warnings.append(
             f"The treatment of pond {quoted(entries.ponds[changes[0]])} changes over time "

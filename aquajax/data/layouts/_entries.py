@@ -12,13 +12,13 @@ from aquajax._errors import InputError
 from aquajax.data._arrays import index_ponds
 from aquajax.data._records import ONLY_POND
 from aquajax.data._words import listed, option
-from aquajax.data.layouts import _ponds
 from aquajax.data.layouts._inputs import read_extras
+from aquajax.data.layouts._parsed_table import ParsedTable
 from aquajax.data.layouts._periods import Spans, spans
-from aquajax.data.layouts._plan import Period
-from aquajax.data.layouts._quantities import Quantity
-from aquajax.data.layouts._rows import ParsedTable
-from aquajax.data.layouts._wide import pond_name
+from aquajax.data.layouts._quantities import Quantity, any_known
+from aquajax.data.layouts.columns._plan import Period
+from aquajax.data.layouts.columns._wide import pond_name
+from aquajax.data.layouts.ponds._labels import joined
 from aquajax.data.values import _vocabulary as known
 from aquajax.data.values._headings import Role
 
@@ -52,7 +52,7 @@ class Entries:
     @property
     def weighed(self) -> np.ndarray:
         """Which entries have a value."""
-        return np.any([~np.isnan(q.values) for q in self.values.values()], axis=0)
+        return any_known(quantity.values for quantity in self.values.values())
 
     def rename(self, pond: np.ndarray, names: Sequence[str]) -> None:
         """Give each entry the pond that it has in `names`. Names that are not used are dropped."""
@@ -67,7 +67,8 @@ def unfold(parsed: ParsedTable) -> Entries:
     cells = np.array([quantity.values for quantity in parsed.quantities])
     # What a pond's biomass is divided by is the number alive.
     alive = [plan.count] if plan.count and plan.values[0].role is Role.BIOMASS else []
-    others = read_extras([*plan.others, *alive], parsed.numbers, used, parsed.log)
+    stated = parsed.table.stated_unit
+    others = read_extras([*plan.others, *alive], parsed.numbers, used, parsed.log, stated)
     stocked, crop = parsed.stocked, np.zeros(len(used), dtype=int)
     if plan.period is not None:
         periods = spans(parsed, plan.period)
@@ -88,8 +89,8 @@ def unfold(parsed: ParsedTable) -> Entries:
         name = parsed.quantities[0].name
         values = {name: dataclasses.replace(filled, values=cells[part, source], sides=sides)}
     else:
-        values = by_name([picked(quantity, source) for quantity in parsed.quantities])
-    extras = [picked(quantity, source) for quantity in others]
+        values = by_name([quantity.at(source) for quantity in parsed.quantities])
+    extras = [quantity.at(source) for quantity in others]
     if plan.period is not None:
         extras = _at_both_ends(extras, plan.period, part == 0)
     names = _pond_names(parsed, source, part)
@@ -103,11 +104,6 @@ def unfold(parsed: ParsedTable) -> Entries:
     return Entries(
         source, pond, ponds, time, stocked[source], crop[source], treatment, values, extra
     )
-
-
-def picked(quantity: Quantity, rows: np.ndarray) -> Quantity:
-    """A quantity in these rows."""
-    return dataclasses.replace(quantity, values=quantity.values[rows], sides=quantity.sides[rows])
 
 
 def by_name(quantities: Sequence[Quantity], taken: Sequence[str] = ()) -> dict[str, Quantity]:
@@ -126,18 +122,16 @@ def _by_row(periods: Spans, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarr
 def _at_both_ends(extras: list[Quantity], period: Period, starts: np.ndarray) -> list[Quantity]:
     """What a row says belongs to its end, but for columns such as the fish at its start."""
     by_column = {quantity.column: quantity for quantity in extras}
+    openings = {end: by_column.get(start) for end, start in period.opening.items()}
     moved = []
     for quantity in extras:
-        opening = by_column.get(period.opening.get(quantity.column, quantity.column))
-        is_paired = (
-            opening is not None and opening is not quantity and opening.unit == quantity.unit
-        )
-        at_start = opening.values if opening is not None and is_paired else np.nan
+        opening, at_start = openings.get(quantity.column), np.full(len(starts), np.nan)
         if quantity.column.heading.has(known.START | _THROUGHOUT):
             at_start = quantity.values
-        moved.append(
-            dataclasses.replace(quantity, values=np.where(starts, at_start, quantity.values))
-        )
+        elif opening is not None and opening.unit == quantity.unit:
+            at_start = opening.values
+        values = np.where(starts, at_start, quantity.values)
+        moved.append(dataclasses.replace(quantity, values=values))
     return moved
 
 
@@ -152,4 +146,4 @@ def _pond_names(parsed: ParsedTable, source: np.ndarray, part: np.ndarray) -> np
                 f"number with {option('value')}."
             )
         parts.append(np.array(names, dtype=object)[part])
-    return _ponds.joined(parts) if parts else None
+    return joined(parts) if parts else None

@@ -12,9 +12,10 @@ from aquajax.data import _roles
 from aquajax.data._options import Log
 from aquajax.data._records import Records
 from aquajax.data._words import quoted, rows_text
-from aquajax.data.layouts._labels import combined, share_varying
-from aquajax.data.layouts._quantities import Quantity, read_quantity
-from aquajax.data.layouts._size_columns import counts_the_pond
+from aquajax.data.layouts._grouping import combined, least_within, share_varying
+from aquajax.data.layouts._quantities import Quantity, any_known, read_quantity
+from aquajax.data.layouts.columns._size_columns import counts_the_pond
+from aquajax.data.values import _units
 from aquajax.data.values import _vocabulary as known
 from aquajax.data.values._column import Column
 from aquajax.data.values._headings import Role, without
@@ -24,16 +25,20 @@ _MOST_DIETS = 12
 
 
 def read_extras(
-    columns: Sequence[Column], numbers: Numbers, live: np.ndarray, log: Log
+    columns: Sequence[Column], numbers: Numbers, live: np.ndarray, log: Log, stated: str = ""
 ) -> list[Quantity]:
-    """Read the other numeric columns. Nothing in them stops the file from being read."""
+    """Read the other numeric columns. Nothing in them stops the file from being read.
+
+    `stated` is the unit that the table's title gives.
+    """
     extras = []
     for column in columns:
         if column.holds != "number" or not column.heading.text or column.role is Role.SERIAL:
             continue
         kind = "weight" if column.role is Role.WEIGHT and column.heading.sure else ""
+        unit = column.heading.unit or (stated if kind and _units.is_mass(stated) else "")
         try:
-            extra = read_quantity(column, column.name, kind, column.heading.unit, numbers)
+            extra = read_quantity(column, column.name, kind, unit, numbers)
         except InputError as error:
             log.notes.append(f"Column {column} was not read: {error}")
             continue
@@ -97,18 +102,28 @@ def _with_increments(
         role = _roles.role_of(without(heading, known.CUMULATIVE).name, quantity.written)
         if not heading.has(known.CUMULATIVE) or not role or role in found:
             continue
-        total = records._course(name)
-        added = np.diff(total.values, prepend=0)
-        added = np.where(np.diff(total.pond, prepend=-1) == 0, added, total.values)
-        if _roles.ROLES[role].amount and (added >= 0).all():
-            told = ~np.isnan(records.extras[name])
-            column = np.full(len(records), np.nan)
-            column[told] = added[combined(records.pond[told], records.time[told])]
+        column = _increments(records, name)
+        if _roles.ROLES[role].amount and not (column < 0).any():
             found[role] = new = f"{role} in the period"
             usable[new] = quantity
             extras, units = {**records.extras, new: column}, {**records.units, new: quantity.unit}
             records = dataclasses.replace(records, extras=extras, units=units)
     return records
+
+
+def _increments(records: Records, name: str) -> np.ndarray:
+    """For each row that has a running total, what was added since its pond's time before."""
+    told = ~np.isnan(records.extras[name])
+    occasion = combined(records.pond[told], records.time[told])
+    first = np.unique(occasion, return_index=True)[1]
+    total = -least_within(occasion, -records.extras[name][told])
+    is_later = np.diff(records.pond[told][first], prepend=-1) == 0
+    # Amounts on rows without a weighing add up, so only one of those may hold it.
+    holds = any_known(records.values.values())[told]
+    holds[first] = True
+    column = np.full(len(records), np.nan)
+    column[told] = np.where(holds, (total - is_later * np.roll(total, 1))[occasion], np.nan)
+    return column
 
 
 def _could_inform(records: Records, name: str, quantity: Quantity) -> bool:

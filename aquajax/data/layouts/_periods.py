@@ -8,11 +8,11 @@ import numpy as np
 
 from aquajax._errors import InputError
 from aquajax.data._words import option, rows_text
-from aquajax.data.layouts._labels import combined, runs_within, share_varying
-from aquajax.data.layouts._plan import Period
-from aquajax.data.layouts._rows import ParsedTable
-from aquajax.data.layouts._time_columns import names_stocking
-from aquajax.data.layouts._wide import rough_number
+from aquajax.data.layouts._grouping import combined, runs_within, share_varying
+from aquajax.data.layouts._parsed_table import ParsedTable
+from aquajax.data.layouts.columns._plan import Period
+from aquajax.data.layouts.columns._time_columns import names_stocking
+from aquajax.data.layouts.columns._wide import rough_number
 from aquajax.data.values._column import Column
 from aquajax.data.values._dates import SECONDS_PER_DAY
 from aquajax.data.values._headings import Role
@@ -56,7 +56,7 @@ def spans(parsed: ParsedTable, period: Period) -> Spans:
             f"read one weight with {option('value')} and its time with {option('time')}."
         )
     gap = start - np.roll(end, 1)
-    if period.start and not is_named and parsed.options.restocked is not False:
+    if period.start and not is_named:
         restocked = (step < _RESTOCKED_BELOW) & (gap >= 0)
     adjoins = (gap >= 0) & (gap <= (SECONDS_PER_DAY if times.dated else times.unit == "day"))
     repeats = adjoins & ~restocked & ~np.isnan(step)
@@ -146,10 +146,8 @@ def _bounds(
     if times.dated and times.column.heading.words == ("month",):
         say(f"the month in {times.note}")
         months = given.astype("datetime64[s]").astype("datetime64[M]")
-        start, end = np.array([months, months + np.timedelta64(1, "M")], "datetime64[s]").astype(
-            float
-        )
-        return start, end
+        bounds = np.array([months, months + np.timedelta64(1, "M")], "datetime64[s]").astype(float)
+        return bounds[0], bounds[1]
     if period.start or not times.dated and (given == 0).any():
         say(f"that starts at {times.note}")
         return given, np.where(np.roll(follows, -1), np.roll(given, -1), np.nan)

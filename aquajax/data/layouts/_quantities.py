@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from aquajax._errors import InputError
 from aquajax.data._options import Log, Options
 from aquajax.data._words import option, quoted, rows_text
 from aquajax.data.files._table import Table
-from aquajax.data.layouts._plan import Plan
+from aquajax.data.layouts.columns._plan import Plan
 from aquajax.data.values import _units
 from aquajax.data.values import _vocabulary as known
 from aquajax.data.values._cells import parse_number
@@ -47,6 +47,15 @@ class Quantity:
         """What its cells should be, for a message."""
         return "a weight" if self.kind == "weight" else "a finite number"
 
+    def at(self, rows: np.ndarray) -> Quantity:
+        """The quantity in these rows."""
+        return dataclasses.replace(self, values=self.values[rows], sides=self.sides[rows])
+
+
+def any_known(columns: Iterable[np.ndarray]) -> np.ndarray:
+    """Which rows have a number in any of these columns."""
+    return np.any([~np.isnan(column) for column in columns], axis=0)
+
 
 def read_values(
     table: Table, plan: Plan, live: np.ndarray, numbers: Numbers, options: Options, log: Log
@@ -55,12 +64,9 @@ def read_values(
     columns = [_prepared(column, plan.units, live) for column in plan.values]
     in_headings = {c.heading.unit for c in columns if _units.is_mass(c.heading.unit)}
     stated = table.stated_unit
+    shared = min(in_headings) if len(in_headings) == 1 else ""
     by_kind = {
-        "weight": stated
-        if _units.is_mass(stated)
-        else min(in_headings)
-        if len(in_headings) == 1
-        else "",
+        "weight": stated if _units.is_mass(stated) else shared,
         "length": stated if _units.is_length(stated) else "",
     }
     peers = columns if plan.is_wide else ()
@@ -183,7 +189,9 @@ def _wide_name(plan: Plan, unit: str | None) -> tuple[str, str]:
     weighing = parse_weighing(first) if plan.layout == "weighings" else None
     if weighing and not set(weighing.rest) <= known.WEIGHT | {"x"}:
         return " ".join(weighing.rest), ""
-    return "weight", "weight"
+    is_shared = len({column.heading.unit for column in plan.values}) == 1
+    is_other = _units.is_unit(first.unit) and not any(_units.ratio(first.unit, u) for u in "gd")
+    return ("value", "") if weighing and is_shared and is_other else ("weight", "weight")
 
 
 def _unit_given(written: str, column: Column, given: str | None) -> str:
@@ -205,7 +213,7 @@ def _refuse_mixed_units(quantities: Sequence[Quantity]) -> None:
     """Columns that become one quantity must end in one unit, and not by guessing."""
     filled = [q for q in quantities if not np.isnan(q.values).all()]
     usual = next((q for q in filled if q.written not in ("", "g")), None)
-    for quantity in filled if usual else ():
+    for quantity in filled:
         if usual and (not quantity.written or quantity.unit != usual.unit):
             raise InputError(
                 f"Column {usual.column} is in {quoted(usual.written)}, but column "

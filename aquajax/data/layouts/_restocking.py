@@ -9,8 +9,15 @@ from aquajax.data._options import Log
 from aquajax.data._records import ONLY_POND
 from aquajax.data._words import counted, listed, option, quoted, rows_text
 from aquajax.data.layouts._entries import Entries
-from aquajax.data.layouts._labels import combined, least_within, runs_within, share_varying
-from aquajax.data.layouts._rows import ParsedTable
+from aquajax.data.layouts._grouping import (
+    combined,
+    last_above,
+    least_in_own,
+    mean_within,
+    runs_within,
+    share_varying,
+)
+from aquajax.data.layouts._parsed_table import ParsedTable
 from aquajax.data.values._dates import SECONDS_PER_DAY, iso
 
 # Logarithms of the ratio of a weighing to the one before.
@@ -89,8 +96,8 @@ def _by_stocking(entries: Entries, rows: np.ndarray, dated: bool) -> np.ndarray:
     order = np.lexsort((entries.time if dated else rows, entries.pond))
     pond, stocked = entries.pond[order], entries.stocked[order]
     has_date = ~np.isnan(stocked) | (np.diff(pond, prepend=-1) != 0)
-    stocked = stocked[np.maximum.accumulate(np.where(has_date, np.arange(len(pond)), 0))]
-    stocked = np.where(np.isnan(stocked), least_within(pond, stocked)[pond], stocked)
+    stocked = stocked[last_above(has_date)]
+    stocked = np.where(np.isnan(stocked), least_in_own(pond, stocked), stocked)
     day = np.floor(np.nan_to_num(stocked) / SECONDS_PER_DAY)
     back = np.flatnonzero((np.diff(pond) == 0) & (np.diff(day) < 0))
     if dated and back.size:
@@ -103,7 +110,7 @@ def _by_stocking(entries: Entries, rows: np.ndarray, dated: bool) -> np.ndarray:
         )
     series = combined(pond, day)
     crop = np.empty(len(pond), dtype=int)
-    crop[order] = series - least_within(pond, series)[pond]
+    crop[order] = series - least_in_own(pond, series)
     return crop
 
 
@@ -118,12 +125,9 @@ def _by_days(entries: Entries, weight: np.ndarray) -> np.ndarray:
     light = np.fmin.reduceat(weight[order], first)
     heavy = np.fmax.reduceat(weight[order], first)
     is_later = np.diff(owner, prepend=-1) == 0
-    overlaps = (time[first] <= np.roll(time[first] + time[last], 1) / 2) & (
-        time[last] > np.roll(time[first], 1)
-    )
-    overlaps &= (time[first] == np.roll(time[first], 1)) | (
-        np.minimum(times, np.roll(times, 1)) > 3
-    )
+    begins, ends = time[first], time[last]
+    overlaps = (begins <= np.roll(begins + ends, 1) / 2) & (ends > np.roll(begins, 1))
+    overlaps &= (begins == np.roll(begins, 1)) | (np.minimum(times, np.roll(times, 1)) > 3)
     is_crop = (np.roll(times, 1) > 2) & overlaps & (light < 0.5 * np.roll(heavy, 1))
     is_odd = (times < 2) | ~(heavy > light) | is_later & ~is_crop
     orderly = (np.bincount(owner, is_odd) == 0) & (np.bincount(owner) <= _MOST_CROPS_IN_TURN)
@@ -141,7 +145,7 @@ def _by_weight(pond: np.ndarray, days: np.ndarray, weight: np.ndarray, sure: boo
     used, first, index = np.unique(occasion[weighed], return_index=True, return_inverse=True)
     if len(used) < 2:
         return np.zeros(len(pond), dtype=int)
-    size = np.bincount(index, np.log(weight[weighed])) / np.bincount(index)
+    size = mean_within(index, np.log(weight[weighed]))
     owner, day = pond[weighed][first], days[weighed][first]
 
     def beside(values: np.ndarray, shift: int) -> np.ndarray:
@@ -155,7 +159,7 @@ def _by_weight(pond: np.ndarray, days: np.ndarray, weight: np.ndarray, sure: boo
     fallow = (gap >= max(_FALLOW_DAYS, 3 * usual)) & ~np.isnan(beside(size, 2))
     # A slip is one weighing out of line. A change of unit falls far below the first stocking.
     lasts = (beside(size, -1) - before < _LIGHTER) & (size - beside(size, 2) < _LIGHTER)
-    least = least_within(owner, np.where(np.isnan(before), size, np.nan))[owner]
+    least = least_in_own(owner, np.where(np.isnan(before), size, np.nan))
     believable = lasts & (size - least > _ANOTHER_UNIT)
     again = (fall < _COLLAPSE) & (believable | sure) | (fall < _LIGHTER) & fallow
     starts = np.zeros(occasion.max() + 1, dtype=bool)

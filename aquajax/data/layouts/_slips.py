@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from aquajax.data._course import starts_occasion
 from aquajax.data._options import Log
 from aquajax.data._records import Records
 from aquajax.data._words import listed, option, quoted, rows_text
-from aquajax.data.layouts._labels import combined, least_within, share_varying
-from aquajax.data.layouts._plan import Plan
+from aquajax.data.layouts._grouping import combined, least_within, mean_within, share_varying
+from aquajax.data.layouts.columns._plan import Plan
 from aquajax.data.values import _units
 from aquajax.data.values import _vocabulary as known
 from aquajax.data.values._headings import Role, parse_heading
@@ -70,12 +71,8 @@ def _out_of_step(records: Records, sizes: np.ndarray, occasion: np.ndarray) -> s
     later = np.diff(pond) == 0
     grows, advances = (np.diff(x[as_written])[later] > 0 for x in (sizes, records.time))
     starts_alone = (fish[occasion[np.r_[True, ~later]]] == 1).all()
-    if (
-        len(grows) > 2
-        and grows.all()
-        and advances.mean() < (0.8 if fish.max() > 1 else 0.6)
-        and starts_alone
-    ):
+    lags = len(grows) > 2 and advances.mean() < (0.8 if fish.max() > 1 else 0.6)
+    if lags and grows.all() and starts_alone:
         return (
             "Column {size} grows from row to row but column {time} does not, as if that were the "
             "length of each period."
@@ -87,10 +84,7 @@ def _out_of_step(records: Records, sizes: np.ndarray, occasion: np.ndarray) -> s
     if not (is_survey or fish.mean() >= 2) or told.sum() < _ENOUGH_FISH:
         return ""
     pond = combined(pond[told])
-    time, size = (
-        x - (np.bincount(pond, x) / np.bincount(pond))[pond]
-        for x in (records.time[told], sizes[told])
-    )
+    time, size = (x - mean_within(pond, x)[pond] for x in (records.time[told], sizes[told]))
     if time @ size < (0.3 if is_survey else 0.1) * np.sqrt((time @ time) * (size @ size)):
         return (
             "Column {size} does not grow with column {time}, as if that were the date of capture "
@@ -201,11 +195,11 @@ def _setbacks(records: Records, name: str, is_size: bool) -> list[str]:
     index = np.flatnonzero(records.values[name] > 0)
     if not is_size or len(index) < 2:
         return []
-    new_pond = np.diff(records.pond[index], prepend=-1) != 0
-    starts = np.flatnonzero(new_pond | (np.diff(records.time[index], prepend=np.nan) != 0))
-    logs = np.log(records.values[name][index])
-    means = np.add.reduceat(logs, starts) / np.diff(starts, append=len(logs))
-    falls = starts[1:][(np.diff(means) < -np.log(_SETBACK)) & ~new_pond[starts[1:]]]
+    pond = records.pond[index]
+    is_first = starts_occasion(pond, records.time[index])
+    starts = np.flatnonzero(is_first)
+    means = mean_within(np.cumsum(is_first) - 1, np.log(records.values[name][index]))
+    falls = starts[1:][(np.diff(means) < -np.log(_SETBACK)) & (np.diff(pond[starts]) == 0)]
     if not 0 < len(falls) <= 2 * len(records.ponds):
         return []
     return [
@@ -221,15 +215,11 @@ def _stray_ponds(records: Records, name: str, is_size: bool) -> list[str]:
     if not is_size or len(records.ponds) < 2:
         return []
     told = records.values[name] > 0
-    pond, size = records.pond[told], len(records.ponds)
-    with np.errstate(invalid="ignore"):
-        logs = np.bincount(pond, np.log(records.values[name][told]), size)
-        sizes = logs / np.bincount(pond, minlength=size)
+    sizes = mean_within(records.pond[told], np.log(records.values[name][told]), len(records.ponds))
     if np.isnan(sizes).all():
         return []
-    stray = np.flatnonzero(
-        abs(sizes - np.nanquantile(sizes, 0.5, method="higher")) > np.log(_STRAY_POND)
-    )
+    usual = np.nanquantile(sizes, 0.5, method="higher")
+    stray = np.flatnonzero(abs(sizes - usual) > np.log(_STRAY_POND))
     if not stray.size:
         return []
     return [

@@ -81,8 +81,7 @@ class Calendar:
         if self.dayfirst is None:
             _refuse_year_first(found, order)
         self._warn_of_swaps(found, order)
-        if (note := f"Dates have the {_leading(order)} first.") not in self._log.notes:
-            self._log.notes.append(note)
+        self._log.note_once(f"Dates have the {_leading(order)} first.")
         return found.under(order)
 
     def _order(self, found: Readings) -> bool:

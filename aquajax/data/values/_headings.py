@@ -53,7 +53,9 @@ class Role(enum.Enum):
     SERIAL = enum.auto()
 
 
-_LABELS = (
+# The roles of columns that can name a pond, the likeliest first.
+LABELS = (Role.POND, Role.GROUP, Role.REPLICATE, Role.BATCH)
+_LABEL_WORDS = (
     (Role.POND, known.POND),
     (Role.TREATMENT, known.TREATMENT),
     (Role.REPLICATE, known.REPLICATE),
@@ -193,7 +195,7 @@ def _role(words: frozenset[str], unit: str) -> tuple[Role, bool]:
     core = words - known.FILLER
     if core & known.AGE and core <= known.AGE | known.AGED_BY | _TIME_WORDS:
         return Role.TIME, True
-    for role, names in _LABELS:
+    for role, names in _LABEL_WORDS:
         if core & names and core <= names | known.GROUP | {"net"} and not _units.is_mass(unit):
             return role, True
     found = _time_role(words, core) or _size_role(words, core, unit)

@@ -26,14 +26,14 @@ from aquajax.data.values._cells import (
     usual_ending,
 )
 from aquajax.data.values._column import Column
-from aquajax.data.values._headings import Role
+from aquajax.data.values._headings import LABELS, Role
 from aquajax.data.values._vocabulary import BELOW_DETECTION
 
 _MARK_NAMES = {".": "point", ",": "comma"}
 _CELLS_JUDGED = 5000
 _WORTH_PANDAS = 20_000
 _LARGEST = 1e100
-_LABELS = (Role.POND, Role.GROUP, Role.BATCH, Role.REPLICATE, Role.TREATMENT, Role.SERIAL)
+_NOT_MEASURED = (*LABELS, Role.TREATMENT, Role.SERIAL)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -107,8 +107,8 @@ class Numbers:
         absent[rest] = np.array([is_missing(cell) for cell in distinct], dtype=bool)[codes]
         bad |= np.isnan(values) & ~absent
         values[bad] = np.nan
-        if mark == "," and not self._log.notes.count(note := "Numbers have decimal commas."):
-            self._log.notes.append(note)
+        if mark == ",":
+            self._log.note_once("Numbers have decimal commas.")
         sides = np.zeros(len(values), dtype=np.int8)
         sides[rest] = np.array([n.side if n else 0 for n in numbers], dtype=np.int8)[codes]
         return Parsed(values, unit, bad, sides)
@@ -142,7 +142,7 @@ class Numbers:
 
     @functools.cached_property
     def _shown_by_table(self) -> str | None:
-        measured = [c for c in self._columns if c.holds == "number" and c.role not in _LABELS]
+        measured = [c for c in self._columns if c.holds == "number" and c.role not in _NOT_MEASURED]
         marks = {self._shown_by(column) for column in measured} - {None}
         return marks.pop() if len(marks) == 1 else None
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from aquajax.data._records import Records
+from aquajax.data.values._dates import SECONDS_PER_DAY
 
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 
@@ -28,18 +29,29 @@ class Clock:
         return self.records.time_unit or "time"
 
     @functools.cached_property
-    def origins(self) -> dict[str, np.datetime64]:
-        """The date of each pond's day 0, if there are dates."""
-        dates = np.array(self.records.stocked if self.dated else (), "datetime64[s]")
-        return dict(zip(self.records.ponds, dates.astype("datetime64[D]"), strict=False))
+    def origins(self) -> dict[str, float]:
+        """Each pond's time 0 in days since 1970, if there are dates."""
+        moments = np.array(self.records.stocked if self.dated else (), "datetime64[s]")
+        days = moments.astype(int) / SECONDS_PER_DAY
+        days = np.floor(days) if self._in_whole_days else days
+        return dict(zip(self.records.ponds, days.tolist(), strict=False))
+
+    @functools.cached_property
+    def _in_whole_days(self) -> bool:
+        return not (self.records.time % 1).any()
+
+    def date(self, pond: str, time: float) -> np.datetime64:
+        """The date of a time; none for an infinite time, or a pond without dates.
+
+        Where the records count whole days it is the nearest. Where they have times of day, it is
+        the one that the moment falls on.
+        """
+        nudge = 0.5 if self._in_whole_days else 0.5 / SECONDS_PER_DAY
+        day = self.origins.get(pond, math.nan) + time + nudge
+        return np.datetime64(math.floor(day) if math.isfinite(day) else "NaT", "D")
 
     def dates(self, ponds: Iterable[str], times: Iterable[float]) -> np.ndarray:
-        """The nearest date to each time; none for an infinite time, or a pond without dates."""
-        origins = np.array([self.origins.get(pond) for pond in ponds], "datetime64[D]")
-        days = np.floor(np.fromiter(times, float) + 0.5)
-        known = np.isfinite(days)
-        dates = origins + np.where(known, days, 0).astype("timedelta64[D]")
-        return np.where(known, dates, np.datetime64("NaT", "D")).astype("datetime64[s]")
+        return np.array(list(map(self.date, ponds, times)), "datetime64[D]").astype("datetime64[s]")
 
     def with_dates(self, table: pd.DataFrame, **names: str) -> pd.DataFrame:
         """The table with further columns at its end: `date="time"` dates the column `time`."""
@@ -50,8 +62,7 @@ class Clock:
     def tell(self, pond: str, time: float, *, year: bool = True) -> str:
         """A finite time in words: "14 Mar 2025", or "day 212"."""
         if pond in self.origins:
-            days = np.timedelta64(math.floor(time + 0.5), "D")
-            return date_in_words(self.origins[pond] + days, year=year)
+            return date_in_words(self.date(pond, time), year=year)
         return f"{self.unit} {self.number(time)}"
 
     def when(self, pond: str, time: float) -> str:

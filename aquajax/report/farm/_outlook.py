@@ -57,6 +57,14 @@ class Outlook:
         return "" if size is None else f"{size:,g} {self.unit}".strip()
 
     @functools.cached_property
+    def forecasts(self) -> pd.DataFrame:
+        return self.forecast.to_dataframe()
+
+    @functools.cached_property
+    def biomass(self) -> pd.DataFrame:
+        return self.forecast.biomass_table()
+
+    @functools.cached_property
     def today(self) -> np.datetime64 | None:
         """The date that "now" stands for, if there are dates."""
         dates = self.clock.dates(self.ponds["pond"], self.ponds["now"])

@@ -94,16 +94,14 @@ def _chart_data(outlook: Outlook) -> Json:
         pond, now = row.pond, row.now
         own = rows.get(pond, slice(0))
         time, weight = _means(records.time[own], records.value[own])
-        origin = clock.origins.get(pond)
+        end = _end(outlook, now, getattr(row, "late", np.inf))
         ponds.append(
             {
-                "origin": None if origin is None else origin.astype(int),
+                "origin": clock.origins.get(pond),
                 "now": now,
                 "weighings": {"time": _short(time, 8), "weight": _short(weight, 6)},
                 "doubted": _short(doubts.get(pond, []), 8),
-                **_curves(
-                    outlook, bands[pond], time, _end(outlook, now, getattr(row, "late", np.inf))
-                ),
+                **_curves(outlook, bands[pond], time, end),
             }
         )
     about = {"unit": outlook.unit, "clock": clock.unit, "level": outlook.level}

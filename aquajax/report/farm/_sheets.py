@@ -15,12 +15,12 @@ def sheets(outlook: Outlook, check: Backtest | None, report: Report) -> dict[str
     warnings = [f"Warning: {warning}" for warning in report.warnings]
     notes = [report.title, *report.answer, *warnings, *report.method, *report.reading]
     return {
-        "Ponds": pond_sheet(outlook),
-        **({"Calendar": calendar_sheet(outlook)} if outlook.market else {}),
+        "Ponds": _ponds(outlook),
+        **({"Calendar": _calendar(outlook)} if outlook.market else {}),
         "Forecasts": _forecasts(outlook),
-        "Doubted": doubt_sheet(outlook),
+        "Doubted": _doubts(outlook),
         "Left out": pd.DataFrame(rows, columns=["row of the file", "reason"]),
-        **({} if check is None else {"Backtest": backtest_sheet(check, outlook.clock.unit)}),
+        **({} if check is None else {"Backtest": _backtest(check, outlook.clock.unit)}),
         "Notes": pd.DataFrame({"notes": notes}),
     }
 
@@ -33,7 +33,7 @@ def _when(outlook: Outlook, table: pd.DataFrame, heading: str, name: str) -> dic
     return {labelled(heading, clock.unit): table[name]}
 
 
-def pond_sheet(outlook: Outlook) -> pd.DataFrame:
+def _ponds(outlook: Outlook) -> pd.DataFrame:
     ponds, unit = outlook.ponds, outlook.unit
     columns = {
         "pond": ponds["pond"],
@@ -61,7 +61,7 @@ def pond_sheet(outlook: Outlook) -> pd.DataFrame:
     return pd.DataFrame(columns | {k: known[v] for k, v in where_known.items() if v in known})
 
 
-def calendar_sheet(outlook: Outlook) -> pd.DataFrame:
+def _calendar(outlook: Outlook) -> pd.DataFrame:
     rows = [
         (p.name, p.first, len(p.ponds), p.biomass, p.counted, ", ".join(p.ponds))
         for p in outlook.calendar
@@ -71,7 +71,7 @@ def calendar_sheet(outlook: Outlook) -> pd.DataFrame:
 
 
 def _forecasts(outlook: Outlook) -> pd.DataFrame:
-    table, unit = outlook.forecast.to_dataframe(), outlook.unit
+    table, unit = outlook.forecasts, outlook.unit
     columns = {
         "pond": table["pond"],
         outlook.clock.unit: table["time"],
@@ -80,13 +80,13 @@ def _forecasts(outlook: Outlook) -> pd.DataFrame:
         labelled(f"{outlook.level} band from", unit): table["lower"],
         labelled(f"{outlook.level} band to", unit): table["upper"],
     }
-    if len(stock := outlook.forecast.biomass_table()):
+    if len(stock := outlook.biomass):
         stock = table[["pond", "time"]].merge(stock, "left", on=["pond", "time"])
         columns |= {"number alive": stock["number"].round(), "biomass (kg)": stock["biomass"]}
     return pd.DataFrame(columns)
 
 
-def doubt_sheet(outlook: Outlook) -> pd.DataFrame:
+def _doubts(outlook: Outlook) -> pd.DataFrame:
     doubts = outlook.doubts
     columns = {
         "pond": doubts["pond"],
@@ -99,7 +99,7 @@ def doubt_sheet(outlook: Outlook) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def backtest_sheet(check: Backtest, time_unit: str) -> pd.DataFrame:
+def _backtest(check: Backtest, time_unit: str) -> pd.DataFrame:
     headings = {
         "ahead_from": labelled("ahead from", time_unit),
         "ahead_to": labelled("ahead to", time_unit),

@@ -8,7 +8,7 @@ import pandas as pd
 
 from aquajax._result import labelled
 from aquajax.calibration.forecast._backtest import Backtest
-from aquajax.data._words import counted
+from aquajax.data._words import counted, first_few
 from aquajax.report._report import Table
 from aquajax.report.farm._clock import date_in_words
 from aquajax.report.farm._outlook import SOON_DAYS, Outlook
@@ -139,13 +139,8 @@ def _amount(ponds: pd.DataFrame) -> str:
 
 
 def _names(names: Sequence[str]) -> str:
-    more = len(names) - _NAMED
-    numbered = names[0].isdigit()
-    return (
-        f"pond{'s' * (len(names) > 1)} " * numbered
-        + ", ".join(names[:_NAMED])
-        + f" and {more:,} more" * (more > 0)
-    )
+    lead = f"pond{'s' * (len(names) > 1)} " if names[0].isdigit() else ""
+    return lead + first_few(names, _NAMED)
 
 
 def market_day(outlook: Outlook, pond: str, day: float, ready: bool) -> str:
@@ -164,12 +159,10 @@ def tables(outlook: Outlook, days_asked: bool) -> list[Table]:
     first, heading = ponds, "The largest animals" if many else "Ponds"
     if outlook.market and many and not ponds["ready"].all():
         first, heading = ponds[~ponds["ready"]], f"Next to reach {outlook.market}"
-    found = [_first(heading, pond_rows, outlook, first, _NEXT if many else _FEW)] * (len(ponds) > 1)
+    most = _NEXT if many else _FEW
+    found = [_first(heading, pond_rows, outlook, first, most)] * (len(ponds) > 1)
     if days_asked:
-        table = outlook.forecast.to_dataframe()
-        asked = _first(
-            "On the days asked for", _forecast_rows, outlook, table, _NEXT if many else _FEW
-        )
+        asked = _first("On the days asked for", _forecast_rows, outlook, outlook.forecasts, most)
         found = [asked] if many else [asked, *found]
     if many:
         behind = ponds[ponds["behind"]].sort_values("growth")

@@ -6,13 +6,14 @@ import numpy as np
 
 from aquajax.data._options import Log, Options
 from aquajax.data.files._table import Table
-from aquajax.data.layouts import _identity, _ponds
-from aquajax.data.layouts._labels import combined
-from aquajax.data.layouts._plan import Plan
+from aquajax.data.layouts._grouping import combined
+from aquajax.data.layouts.columns._plan import Plan
+from aquajax.data.layouts.ponds import _identity
+from aquajax.data.layouts.ponds._labels import joined, label_codes, read_labels, section_titles
 from aquajax.data.values import _vocabulary as known
 from aquajax.data.values._cells import factorize
 from aquajax.data.values._column import Column
-from aquajax.data.values._headings import Role
+from aquajax.data.values._headings import LABELS, Role
 
 
 class Naming:
@@ -26,7 +27,7 @@ class Naming:
 
     def __init__(self, table: Table, plan: Plan, options: Options, log: Log) -> None:
         self.table, self.plan, self.options, self.log = table, plan, options, log
-        self.treatment = _ponds.labels(plan.treatment, table, log) if plan.treatment else None
+        self.treatment = read_labels(plan.treatment, table, log) if plan.treatment else None
         self.names = self._read_names()
         self.is_doubted = False
         self._coded: np.ndarray | None = None
@@ -41,24 +42,24 @@ class Naming:
     def codes(self) -> np.ndarray:
         """A number for each row's pond, however its name is spelled."""
         if self.names is not self._coded and self.names is not None:
-            self._coded, self._codes = self.names, _ponds.label_codes(self.names)
+            self._coded, self._codes = self.names, label_codes(self.names)
         return self._codes
 
     def finest_codes(self) -> np.ndarray:
         """A number for each combination of the labels that could tell ponds apart."""
-        columns = [*self.plan.headed(*_identity.LABELS), self.plan.treatment, self.plan.stocking]
+        columns = [*self.plan.headed(*LABELS), self.plan.treatment, self.plan.stocking]
         return combined(self.codes(), *(self._carried(column) for column in columns if column))
 
     def _carried(self, column: Column) -> np.ndarray:
         if not column.absent.any():
             return column.codes
-        return _ponds.label_codes(_ponds.labels(column, self.table, Log()))
+        return label_codes(read_labels(column, self.table, Log()))
 
     def tell_apart(self, time: np.ndarray, live: np.ndarray, is_survey: bool) -> None:
         """Check that a name means one pond: on one farm, in one crop and under one treatment."""
         plan, guessed = self.plan, not self.options.group
         if guessed and self.names is not None:
-            for column in plan.headed(*_identity.LABELS):
+            for column in plan.headed(*LABELS):
                 if _identity.divides(column, self.codes(), time, live):
                     self._add_to_names(column)
         if plan.groups and self.treatment is not None and self.names is not None:
@@ -68,10 +69,10 @@ class Naming:
 
     def _add_to_names(self, column: Column) -> None:
         """A farm leads the names, and anything else follows them."""
-        labels, names = _ponds.labels(column, self.table, self.log), self.names
+        labels, names = read_labels(column, self.table, self.log), self.names
         leads = column.heading.has(known.PLACE)
         if names is not None:
-            both = _ponds.joined([labels, names] if leads else [names, labels])
+            both = joined([labels, names] if leads else [names, labels])
             labels = np.where(labels == "", names, both)
         self.names = labels
         self.plan.groups.insert(0 if leads else len(self.plan.groups), *self.plan.take([column]))
@@ -105,28 +106,25 @@ class Naming:
     ) -> np.ndarray:
         """The names, led by their treatments where each treatment has its own "Tank 1"."""
         told = live & (treatment != "")
-        pond, label = self.codes()[told], _ponds.label_codes(treatment)[told]
+        pond, label = self.codes()[told], label_codes(treatment)[told]
         if not _identity.share_names(pond, label, time[told]):
             return names
         self.log.notes.append("The same names recur under each treatment, as different ponds.")
-        return _ponds.joined([treatment, names])
+        return joined([treatment, names])
 
     def _read_names(self) -> np.ndarray | None:
         if self.plan.groups:
-            return _ponds.joined([_ponds.labels(c, self.table, self.log) for c in self.plan.groups])
+            return joined([read_labels(c, self.table, self.log) for c in self.plan.groups])
         if self.options.group:
             return None
-        titles = _ponds.section_titles(self.table, self.log)
+        titles = section_titles(self.table, self.log)
         column = self.plan.treatment
         if titles is not None or self.treatment is None or column is None:
             return titles
         # A diet's number alone would pass for a pond's.
         codes, names = factorize(self.treatment)
         words = column.heading.words
-        lead = (
-            column.name
-            if len(words) == 1
-            else min(known.TREATMENT.intersection(words), default=column.name)
-        )
+        own = known.TREATMENT.intersection(words) if len(words) != 1 else ()
+        lead = min(own, default=column.name)
         names = [f"{lead} {name}" if name.isdecimal() else name for name in names]
         return np.array(names, dtype=object)[codes]

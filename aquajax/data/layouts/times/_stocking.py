@@ -52,11 +52,17 @@ def from_option(
 def from_column(
     column: Column, used: np.ndarray, zones: np.ndarray, calendar: Calendar
 ) -> np.ndarray:
-    """Each row's date of stocking."""
+    """Each row's date of stocking, by the clock of its pond."""
+    dates, offsets = with_zones(column, used, calendar)
+    return local(dates, offsets, zones)
+
+
+def with_zones(column: Column, used: np.ndarray, calendar: Calendar) -> np.ndarray:
+    """A column's dates, above their time zones. Only a stray few of the `used` may be unread."""
     dates, found = calendar.read(column), calendar.readings(column)
     if not column.strays(found.bad & used):
         column.refuse(found.bad & used, A_DATE)
-    return local(dates, found.offsets, zones)
+    return np.array([dates, found.offsets])
 
 
 def settle_origins(

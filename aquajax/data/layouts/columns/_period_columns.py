@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from aquajax._errors import InputError
 from aquajax.data._options import Options
 from aquajax.data._words import option
-from aquajax.data.layouts import _wide
-from aquajax.data.layouts._plan import Period, Plan
-from aquajax.data.layouts._time_columns import names_stocking
+from aquajax.data.layouts.columns import _wide
+from aquajax.data.layouts.columns._plan import Period, Plan
+from aquajax.data.layouts.columns._time_columns import names_stocking
 from aquajax.data.values import _vocabulary as known
 from aquajax.data.values._column import Column, headings, only
 from aquajax.data.values._headings import Heading, Role, without
@@ -80,10 +80,9 @@ def _sizes(plan: Plan, pairs: dict[Column, Column], asked: bool) -> list[Column]
             return list(matched[0][::-1]) if matched else plan.values
         return None
     plain = any(c.heading.sure for c in plan.headed(Role.WEIGHT, Role.TOTAL))
-    timed = [c for c in _wide.weighing_columns(plan.others) if any(map(str.isdigit, c.name))]
-    if not asked and (
-        plain or timed and _wide.spell_out_times(_wide.weighing_columns(plan.others))
-    ):
+    weighings = _wide.weighing_columns(plan.others)
+    numbered = any(any(map(str.isdigit, c.name)) for c in weighings)
+    if not asked and (plain or numbered and _wide.spell_out_times(weighings)):
         return None
     totals = _of_role(pairs, *_TOTALS) if _of_role(pairs, Role.COUNT) else []
     ends = _of_role(pairs, Role.WEIGHT) or totals or _of_role(pairs, Role.LENGTH)
@@ -95,13 +94,9 @@ def _times(plan: Plan) -> tuple[Column | None, Column | None, Column | None]:
 
     def is_time(column: Column) -> bool:
         bare = without(column.heading, _ENDS | _OF_TRIAL)
-        if column.holds == "date":
-            return (
-                bare.role in (Role.DATE, Role.TIME)
-                and bare.sure
-                or set(bare.words) <= known.FILLER | {"on"}
-            )
         timed = bare.role in (Role.TIME, Role.DATE) and bare.sure or column.holds == "period"
+        if column.holds == "date":
+            return timed or set(bare.words) <= known.FILLER | {"on"}
         is_bare = not bare.words and column.heading.has({"from", "to", "duration"})
         return column.holds in ("number", "period") and (timed or is_bare)
 

@@ -8,12 +8,11 @@ import numpy as np
 
 from aquajax.data._options import Log
 from aquajax.data._words import listed, option, quoted, rows_text
-from aquajax.data.layouts._labels import combined, distinct_within, share_varying
+from aquajax.data.layouts._grouping import combined, distinct_within, least_within, share_varying
 from aquajax.data.values import _vocabulary as known
 from aquajax.data.values._column import Column, label_key
 from aquajax.data.values._headings import Role
 
-LABELS = (Role.POND, Role.GROUP, Role.REPLICATE, Role.BATCH)
 _OFTEN = 0.3
 _NAMES_A_FISH = known.FISH | known.SAMPLE | known.word_set("specimen tag ind indiv individual")
 _WARNINGS_SHOWN = 5
@@ -35,11 +34,8 @@ def share_names(pond: np.ndarray, treatment: np.ndarray, time: np.ndarray) -> bo
 def _overlap(pond: np.ndarray, label: np.ndarray, time: np.ndarray) -> bool:
     """Whether in most ponds that have several labels they run together, and not in turn."""
     series = combined(pond, label)
-    owner = np.zeros(series.max() + 1, dtype=int)
-    first, last = np.full(len(owner), np.inf), np.full(len(owner), -np.inf)
-    owner[series] = pond
-    np.minimum.at(first, series, time)
-    np.maximum.at(last, series, time)
+    owner, first = least_within(series, pond), least_within(series, time)
+    last = -least_within(series, -time)
     order = np.lexsort((first, owner))
     owner, first, last = owner[order], first[order], last[order]
     same = owner[1:] == owner[:-1]

@@ -1,8 +1,7 @@
-"""The pond of each row, where names may be written once, in titles or across two columns."""
+"""Reading labels, which may be written once for a block, in titles or across two columns."""
 
 from __future__ import annotations
 
-import dataclasses
 import re
 import unicodedata
 from collections import Counter
@@ -16,6 +15,7 @@ from aquajax.data._options import Log
 from aquajax.data._words import quoted, rows_text
 from aquajax.data.files._body import REPEATED_HEADER
 from aquajax.data.files._table import Table
+from aquajax.data.layouts._grouping import last_above
 from aquajax.data.values import _vocabulary as known
 from aquajax.data.values._cells import factorize, is_missing
 from aquajax.data.values._column import Column, label_key
@@ -26,7 +26,7 @@ _ROOM_FOR_NOTES = 20_000
 _LONGEST_TITLE = 40
 
 
-def labels(column: Column, table: Table, log: Log) -> np.ndarray:
+def read_labels(column: Column, table: Table, log: Log) -> np.ndarray:
     """A column's labels, carried down where each is written once, and "" where there is none."""
     codes, written = column.factorized
     _limits.refuse_beyond(len(written) - _ROOM_FOR_NOTES, _limits.PONDS, "ponds")
@@ -48,7 +48,7 @@ def labels(column: Column, table: Table, log: Log) -> np.ndarray:
     _take_names_from_asides(names, column, table)
     ditto = _where(names, {name for name in uses if name.casefold() in known.DITTO})
     blank = (names == "") | ditto
-    above = _last_above(~blank)
+    above = last_above(~blank)
     carried = blank & (above >= 0) & (ditto | _is_written_once(names, blank, above))
     if carried.any():
         log.notes.append(
@@ -59,29 +59,10 @@ def labels(column: Column, table: Table, log: Log) -> np.ndarray:
     return np.where(np.equal(names, None), "", names)  # type: ignore[call-overload]
 
 
-def carried_times(column: Column, log: Log) -> Column:
-    """The column with each time carried down, if it is written only once for each sample."""
-    blank = column.cells == ""
-    written = column.cells[~blank]
-    if blank[0] or 2 * blank.sum() < len(blank) or len(written) < 2:
-        return column
-    above = _last_above(~blank)
-    adjacent = column.rows - column.rows[above] == np.arange(len(blank)) - above
-    if ((written[1:] == written[:-1]) & (np.diff(np.flatnonzero(~blank)) == 1)).any():
-        return column
-    if (blank & adjacent).any():
-        log.notes.append(
-            f"Column {column} is written once for each sample, and was carried down to "
-            f"{rows_text(column.rows[blank & adjacent])}."
-        )
-    return dataclasses.replace(column, cells=np.where(adjacent, column.cells[above], column.cells))
-
-
 def section_titles(table: Table, log: Log) -> np.ndarray | None:
     """Each row's pond, where blocks of rows stand under titles such as "Pond A"."""
-    lone = {
-        row: filled[0] for row, cells in table.asides.items() if len(filled := _filled(cells)) == 1
-    }
+    filled = {row: list(filter(None, cells)) for row, cells in table.asides.items()}
+    lone = {row: texts[0] for row, texts in filled.items() if len(texts) == 1}
     short = {row: text for row, text in lone.items() if _could_name(text) and row < table.rows[-1]}
     titles = {row: text for row, text in short.items() if parse_heading(text).has(known.POND)}
     headers = [table.header_row, *log.left_out.get(REPEATED_HEADER, ())]
@@ -115,10 +96,6 @@ def _tidied(name: str) -> str:
     return " ".join(unicodedata.normalize("NFC", unescaped(name)).split())
 
 
-def _filled(cells: list[str]) -> list[str]:
-    return [cell for cell in cells if cell]
-
-
 def _could_name(text: str) -> bool:
     is_short = len(text) <= _LONGEST_TITLE and len(text.split()) <= 3
     return is_short and not (is_missing(text) or is_summary(text) or text.startswith(("# ", "`")))
@@ -137,11 +114,6 @@ def _take_names_from_asides(names: np.ndarray, column: Column, table: Table) -> 
         is_free = row > table.header_row and index < len(names) and column.texts[index] == ""
         if is_free and _could_name(cells[column.place - 1]):
             names[index] = cells[column.place - 1]
-
-
-def _last_above(marked: np.ndarray) -> np.ndarray:
-    """For each row, the index of the nearest marked row at or above it, or -1."""
-    return np.maximum.accumulate(np.where(marked, np.arange(len(marked)), -1))
 
 
 def _is_written_once(names: np.ndarray, blank: np.ndarray, above: np.ndarray) -> np.ndarray:

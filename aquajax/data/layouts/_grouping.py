@@ -1,4 +1,4 @@
-"""Counting combinations of labels, by which a guess about a column is checked."""
+"""Rows in groups: numbering the combinations of labels, and what each group holds."""
 
 import numpy as np
 
@@ -39,7 +39,23 @@ def least_within(groups: np.ndarray, values: np.ndarray, size: int | None = None
     return least
 
 
+def least_in_own(groups: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each row, the least value in its group."""
+    return least_within(groups, values)[groups]
+
+
+def mean_within(groups: np.ndarray, values: np.ndarray, size: int = 0) -> np.ndarray:
+    """The mean value in each group, by its number, or NaN where it has none."""
+    with np.errstate(invalid="ignore"):
+        return np.bincount(groups, values, size) / np.bincount(groups, minlength=size)
+
+
+def last_above(marked: np.ndarray) -> np.ndarray:
+    """For each row, the index of the nearest marked row at or above it, or -1."""
+    return np.maximum.accumulate(np.where(marked, np.arange(len(marked)), -1))
+
+
 def runs_within(groups: np.ndarray, starts: np.ndarray) -> np.ndarray:
     """For rows sorted by group, how many of the `starts` have been passed in their own group."""
     passed = np.cumsum(starts)
-    return passed - np.maximum.accumulate(np.where(np.diff(groups, prepend=-1) != 0, passed, 0))
+    return passed - passed[last_above(np.diff(groups, prepend=-1) != 0)]

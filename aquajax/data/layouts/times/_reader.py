@@ -11,9 +11,10 @@ from aquajax._errors import InputError
 from aquajax.data._options import Log, Options
 from aquajax.data._words import option, quoted, rows_text
 from aquajax.data.files._table import Table
-from aquajax.data.layouts import _agreement
-from aquajax.data.layouts._times import Times, age_class, holds_dates
-from aquajax.data.layouts._wide import heading_date
+from aquajax.data.layouts._grouping import least_in_own
+from aquajax.data.layouts.columns._wide import heading_date
+from aquajax.data.layouts.times import _agreement
+from aquajax.data.layouts.times._times import Times, age_class, holds_dates
 from aquajax.data.values import _dates, _units
 from aquajax.data.values import _vocabulary as known
 from aquajax.data.values._calendar import A_DATE, Calendar
@@ -97,13 +98,10 @@ class TimeReader:
         source, values, bad = parsed.unit, parsed.values, parsed.bad | (parsed.sides != 0)
         values[bad] = np.nan
         for index in np.flatnonzero(bad):
-            if column.texts[index].casefold() in _START_WORDS:
-                values[index], bad[index] = 0.0, False
-            elif (
-                column.heading.has(known.AGE)
-                and (age := age_class(column.texts[index])) is not None
-            ):
-                values[index], bad[index] = age, False
+            text = column.texts[index]
+            age = age_class(text) if column.heading.has(known.AGE) else None
+            if age is not None or text.casefold() in _START_WORDS:
+                values[index], bad[index] = age or 0, False
         if not source and column.role is Role.DATE and _are_years(values):
             source = "year"
         if self._options.time_unit is None:
@@ -151,10 +149,9 @@ class TimeReader:
         orders.sort(key=lambda order: -found.only(order).size)
         readings = [Times(column, found.under(order), found.bad, dated=True) for order in orders]
         crops = [_agreement.crops_of(counted, dates, ponds) for dates in readings]
-        pairs = zip(readings, crops, strict=True)
         wrong = [
             _agreement.disagreement(counted, dates, crop, same_origin=False)
-            for dates, crop in pairs
+            for dates, crop in zip(readings, crops, strict=True)
         ]
         if None not in wrong:
             if counted.is_age and _agreement.is_survey(counted, readings[0], ponds):
@@ -165,17 +162,11 @@ class TimeReader:
                 return self._dated(column)
             raise _agreement.two_times(counted, readings[0], wrong[0] or 0)
         dates, ponds = readings[wrong.index(None)], crops[wrong.index(None)]
-        rounded = (
-            counted.step > 1
-            and np.nanmax(_agreement.drift_between(counted, dates, ponds), initial=0) > 0.5
-        )
-        if rounded and counted.name != "age":
+        drift = _agreement.drift_between(counted, dates, ponds)
+        if counted.step > 1 and np.nanmax(drift, initial=0) > 0.5 and counted.name != "age":
             return self._dated(column)
-        gaps = np.isnan(counted.values) & ~counted.bad & ~np.isnan(dates.values)
-        values = (
-            _agreement.filled_from_dates(counted, dates, ponds) if gaps.any() else counted.values
-        )
-        if (filled := gaps & ~np.isnan(values)).any():
+        values = _agreement.filled_from_dates(counted, dates, ponds)
+        if (filled := np.isnan(counted.values) & ~np.isnan(values)).any():
             self._log.notes.append(
                 f"Column {counted.column} is blank in {rows_text(column.rows[filled])}, where the "
                 "time was worked out from the date."
@@ -185,7 +176,7 @@ class TimeReader:
         origins = None
         if counted.unit == "day" and is_clear:
             seconds = dates.values + np.nan_to_num(found.offsets) - values * _dates.SECONDS_PER_DAY
-            origins = _agreement.least_per_pond(seconds, ponds)
+            origins = least_in_own(ponds, seconds)
         return dataclasses.replace(counted, values=values, note=note, origins=origins)
 
 

@@ -11,13 +11,13 @@ from aquajax.data._options import Log, Options
 from aquajax.data._words import option, rows_text
 from aquajax.data.files._body import TOTALS
 from aquajax.data.files._table import Table
-from aquajax.data.layouts import _ponds, _quantities
-from aquajax.data.layouts._naming import Naming
-from aquajax.data.layouts._plan import Plan
-from aquajax.data.layouts._size_columns import LARGEST_SAMPLE
-from aquajax.data.layouts._stocking import from_column, local, zones_of
-from aquajax.data.layouts._time_reader import TimeReader
-from aquajax.data.layouts._times import Times
+from aquajax.data.layouts import _quantities
+from aquajax.data.layouts.columns._plan import Plan
+from aquajax.data.layouts.columns._size_columns import LARGEST_SAMPLE
+from aquajax.data.layouts.ponds._naming import Naming
+from aquajax.data.layouts.times._reader import TimeReader
+from aquajax.data.layouts.times._stocking import from_column, local, zones_of
+from aquajax.data.layouts.times._times import Times, carried_times
 from aquajax.data.values import _vocabulary as known
 from aquajax.data.values._calendar import Calendar
 from aquajax.data.values._column import Column, headings
@@ -67,9 +67,8 @@ class ParsedTable:
                 + "".join(f" {warning}" for warning in log.warnings[:2])
             )
         self.pond_codes = self.ponds.codes()
-        self.zones = zones_of(
-            self._row_times, self.times.offsets if plan.times else None, self.pond_codes
-        )
+        offsets = self.times.offsets if plan.times else None
+        self.zones = zones_of(self._row_times, offsets, self.pond_codes)
         self.times = self._local(self.times) if plan.times else self.times
         self.stocked = self._read_stocking()
 
@@ -87,7 +86,7 @@ class ParsedTable:
 
     @property
     def _has_value(self) -> np.ndarray:
-        return np.any([~np.isnan(quantity.values) for quantity in self.quantities], axis=0)
+        return _quantities.any_known(quantity.values for quantity in self.quantities)
 
     def _leave_out(self, which: np.ndarray, reason: str) -> None:
         self.log.leave_out(self.table.rows[which & self.live], reason)
@@ -106,7 +105,7 @@ class ParsedTable:
         if not plan.times:
             return self._reader.from_headings(plan.values, self.table)
         ponds = self.ponds.finest_codes() if len(plan.times) > 1 else np.zeros(len(self.live), int)
-        columns = [_ponds.carried_times(column, self.log) for column in plan.times]
+        columns = [carried_times(column, self.log) for column in plan.times]
         return self._reader.from_columns(columns, plan.clock, ponds)
 
     def _read_stocking(self) -> np.ndarray:
@@ -117,13 +116,10 @@ class ParsedTable:
         if self.times.dated:
             self.log.notes.append(f"Dates of stocking: column {column}.")
             return from_column(column, self.live, self.zones, self.calendar)
+        if not self.times.counts_from_stocking:
+            return unknown
         try:
-            counts_from_it = self.times.unit == "day" and not self.times.is_age
-            return (
-                from_column(column, self.live, self.zones, self.calendar)
-                if counts_from_it
-                else unknown
-            )
+            return from_column(column, self.live, self.zones, self.calendar)
         except InputError:
             self.log.notes.append(f"Column {column} is not needed, as the times are not dates.")
             return unknown
@@ -142,22 +138,18 @@ class ParsedTable:
 
     def _foot_notes(self) -> np.ndarray:
         """Unreadable rows below the last record, but for those that look like a mistyped one."""
-        unread = np.sum([quantity.bad for quantity in self.quantities], axis=0)
-        read = np.sum([~np.isnan(quantity.values) for quantity in self.quantities], axis=0)
+        unread = np.any([quantity.bad for quantity in self.quantities], axis=0)
         untimed = np.isnan(self._row_times)
-        complete = self.live & ~untimed & (read > 0)
-        notes = (unread > 0) & ((read == 0) | untimed) | (
-            self.times.bad if self.plan.times else False
-        )
+        complete = self.live & ~untimed & self._has_value
+        notes = unread & (~self._has_value | untimed)
+        if self.plan.times:
+            notes |= self.times.bad
         notes[: np.flatnonzero(complete)[-1] + 1 if complete.any() else len(notes)] = False
-        seen = (
-            set()
-            if self.ponds.names is None or not notes.any()
-            else set(self.ponds.names[complete])
-        )
+        names = self.ponds.names
+        seen = set() if names is None or not notes.any() else set(names[complete])
         for i in np.flatnonzero(notes):
-            if self.ponds.names is not None and self.plan.groups and self.plan.groups[0].texts[i]:
-                notes[i] = self.ponds.names[i] not in seen
+            if names is not None and self.plan.groups and self.plan.groups[0].texts[i]:
+                notes[i] = names[i] not in seen
             elif self.plan.times:
                 notes[i] = untimed[i] and not self.times.column.texts[i][:1].isdigit()
         return notes

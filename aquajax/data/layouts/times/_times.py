@@ -8,10 +8,12 @@ import re
 import numpy as np
 
 from aquajax.data._options import Log
+from aquajax.data._words import rows_text
+from aquajax.data.layouts._grouping import last_above
 from aquajax.data.values import _dates, _units
 from aquajax.data.values import _vocabulary as known
 from aquajax.data.values._calendar import A_DATE, Calendar
-from aquajax.data.values._cells import factorize, parse_number
+from aquajax.data.values._cells import parse_number
 from aquajax.data.values._column import Column
 
 _AGE_CLASS = re.compile(r"(?:age[ _-]?)?(\d+|[ivx]+|o)\s?\+?", re.IGNORECASE)
@@ -41,6 +43,11 @@ class Times:
     def is_age(self) -> bool:
         """Whether the times are ages, which do not count from a stocking."""
         return not self.dated and self.column.heading.has(known.AGE)
+
+    @property
+    def counts_from_stocking(self) -> bool:
+        """Whether they are dates or days, to which a date of stocking gives an origin."""
+        return self.unit == "day" and not self.is_age
 
     @property
     def is_survey(self) -> bool:
@@ -74,6 +81,24 @@ def holds_dates(column: Column, *, serials: bool = True) -> bool:
     return serials and 2 * sum(map(_dates.is_serial, column.sample)) > len(column.sample)
 
 
+def carried_times(column: Column, log: Log) -> Column:
+    """The column with each time carried down, if it is written only once for each sample."""
+    blank = column.cells == ""
+    written = column.cells[~blank]
+    if blank[0] or 2 * blank.sum() < len(blank) or len(written) < 2:
+        return column
+    above = last_above(~blank)
+    adjacent = column.rows - column.rows[above] == np.arange(len(blank)) - above
+    if ((written[1:] == written[:-1]) & (np.diff(np.flatnonzero(~blank)) == 1)).any():
+        return column
+    if (blank & adjacent).any():
+        log.notes.append(
+            f"Column {column} is written once for each sample, and was carried down to "
+            f"{rows_text(column.rows[blank & adjacent])}."
+        )
+    return dataclasses.replace(column, cells=np.where(adjacent, column.cells[above], column.cells))
+
+
 def age_class(text: str) -> int | None:
     """The age in "3+", "III" or "Age-3"."""
     found = _AGE_CLASS.fullmatch(text.casefold()[:20])
@@ -85,7 +110,7 @@ def age_class(text: str) -> int | None:
 def rough_times(column: Column) -> np.ndarray:
     """Numbers that put the rows in order, before any question about their spelling is settled."""
     if column.holds != "date":
-        codes, texts = factorize(column.texts)
+        codes, texts = column.factorized
         numbers = map(parse_number, texts)
         return np.array([min(n.readings.values()) if n else np.nan for n in numbers])[codes]
     found = Calendar((), None, Log()).readings(column)

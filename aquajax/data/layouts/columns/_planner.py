@@ -8,16 +8,16 @@ from aquajax._errors import InputError
 from aquajax.data._options import NO_COLUMN, Log, Options
 from aquajax.data._words import listed, option
 from aquajax.data.files._table import Table
-from aquajax.data.layouts import _time_columns, _wide
-from aquajax.data.layouts._labels import combined
-from aquajax.data.layouts._period_columns import plan_periods
-from aquajax.data.layouts._plan import Plan
-from aquajax.data.layouts._size_columns import choose_values
-from aquajax.data.layouts._times import holds_dates, rough_times
+from aquajax.data.layouts._grouping import combined
+from aquajax.data.layouts.columns import _time_columns, _wide
+from aquajax.data.layouts.columns._period_columns import plan_periods
+from aquajax.data.layouts.columns._plan import Plan
+from aquajax.data.layouts.columns._size_columns import choose_values
+from aquajax.data.layouts.times._times import holds_dates, rough_times
 from aquajax.data.values import _units
 from aquajax.data.values import _vocabulary as known
 from aquajax.data.values._column import Column, find_column, headings, only
-from aquajax.data.values._headings import Role
+from aquajax.data.values._headings import LABELS, Role
 
 _MEASURABLE = ("number", "nothing")
 
@@ -50,9 +50,8 @@ class _Planner:
         if not options.group:
             plan.groups = plan.take(self._groups(key))
         if options.stocked_column is not None:
-            (plan.stocking,) = plan.take(
-                [find_column(self.columns, options.stocked_column, "stocked")]
-            )
+            plan.stocking = find_column(self.columns, options.stocked_column, "stocked")
+            plan.take([plan.stocking])
         is_periods = plan_periods(plan, options)
         self._choose_times()
         if not is_periods:
@@ -88,7 +87,7 @@ class _Planner:
     def _groups(self, key: Sequence[Column]) -> list[Column]:
         plan = self.plan
         key = [column for column in key if column in plan.others]
-        for role in (Role.POND, Role.GROUP, Role.REPLICATE, Role.BATCH):
+        for role in LABELS:
             found = plan.headed(role)
             if role is Role.POND and not found:
                 # The names may stand on rows of their own.
@@ -187,20 +186,13 @@ class _Planner:
 
     def _set_weighings(self, columns: Sequence[Column]) -> None:
         self._set_wide("weighings", columns)
-        self.plan.others += self.plan.times
-        self.plan.times = []
-        before = [
-            c for c in self.plan.others if c.place < columns[0].place and c.holds != "nothing"
-        ]
+        plan = self.plan
+        plan.others, plan.times = plan.others + plan.times, []
+        before = [c for c in plan.others if c.place < columns[0].place and c.holds != "nothing"]
         names = [c for c in before if c.holds in ("text", "period") and c.role is not Role.STOCKING]
         names = names or [c for c in before if c.heading.words == ("id",)]
-        if (
-            not self.plan.groups
-            and not self.options.group
-            and not self.plan.treatment
-            and len(names) == 1
-        ):
-            self.plan.groups = self.plan.take(names)
+        if len(names) == 1 and not (plan.groups or self.options.group or plan.treatment):
+            plan.groups = plan.take(names)
 
     def _ponds(self, offered: list[Column], asked: bool) -> list[Column]:
         """The columns that are ponds: by their headings, or because they grow as fish do."""
@@ -215,12 +207,8 @@ class _Planner:
             unnamed = (c for c in possible if c not in known_ponds)
             return named + [c for c in unnamed if _wide.grow_alike([c, named[0]], time)]
         possible = [c for c in possible if c.holds == "number"]
-        if (
-            weight
-            or self.plan.values
-            or len(possible) < 2
-            or any(c.role is Role.BIOMASS for c in possible)
-        ):
+        is_biomass = any(c.role is Role.BIOMASS for c in possible)
+        if weight or is_biomass or self.plan.values or len(possible) < 2:
             return []
         if not _wide.grow_alike(possible, rough_times(self.plan.times[0])):
             return []

@@ -14,19 +14,18 @@ from aquajax.data import _roles
 from aquajax.data._options import NO_COLUMN, Log, Options
 from aquajax.data._words import listed, option, quoted
 from aquajax.data.files._table import Table
-from aquajax.data.layouts import _ponds
 from aquajax.data.layouts._entries import Entries, by_name
-from aquajax.data.layouts._identity import LABELS
+from aquajax.data.layouts._grouping import distinct_within, last_above
 from aquajax.data.layouts._inputs import read_extras
-from aquajax.data.layouts._labels import distinct_within
-from aquajax.data.layouts._rows import ParsedTable
-from aquajax.data.layouts._stocking import local
-from aquajax.data.layouts._time_columns import stocking_column
+from aquajax.data.layouts._parsed_table import ParsedTable
+from aquajax.data.layouts.columns._time_columns import stocking_column
+from aquajax.data.layouts.ponds._labels import joined, label_codes, read_labels
+from aquajax.data.layouts.times._stocking import local, with_zones
 from aquajax.data.values import _vocabulary as known
-from aquajax.data.values._calendar import A_DATE, Calendar
+from aquajax.data.values._calendar import Calendar
 from aquajax.data.values._cells import factorize
 from aquajax.data.values._column import Column, find_column, headings, label_key, only
-from aquajax.data.values._headings import Role, parse_heading
+from aquajax.data.values._headings import LABELS, Role, parse_heading
 from aquajax.data.values._numbers import Numbers
 
 _OF_A_CROP = ("stocked_fish", "area", "volume")
@@ -82,8 +81,7 @@ class Crops:
         found, gave = rows >= 0, []
         if lost := [entries.ponds[i] for i in np.unique(entries.pond[~found & entries.weighed])]:
             log.warnings.append(f"{self.name} has no row for {listed(lost)}.")
-        is_used = parsed.times.dated or parsed.times.unit == "day" and not parsed.times.is_age
-        if self.stocking is not None and is_used:
+        if self.stocking is not None and parsed.times.counts_from_stocking:
             dates = local(stocked[0, rows], stocked[1, rows], parsed.zones[entries.source])
             entries.stocked = np.where(found & np.isnan(entries.stocked), dates, entries.stocked)
             gave.append(f"the date of stocking from {self.stocking}")
@@ -93,9 +91,7 @@ class Crops:
         numbers = Numbers(self.table.columns, self.table.separator, parsed.options.decimal, Log())
         columns = [c for c in self.others if c.role not in LABELS and not c.heading.has({"id"})]
         extras = [
-            dataclasses.replace(
-                q, values=np.where(found, q.values[rows], np.nan), sides=q.sides[rows]
-            )
+            dataclasses.replace(q.at(rows), values=np.where(found, q.values[rows], np.nan))
             for q in read_extras(columns, numbers, np.ones(len(self.table.rows), bool), Log())
         ]
         entries.extras |= by_name(extras, (*entries.values, *entries.extras, parsed.times.name))
@@ -155,26 +151,23 @@ class Crops:
         dated = [c for t in (self.table, parsed.table) for c in t.columns if c.holds == "date"]
         calendar = Calendar(dated, parsed.options.dayfirst, Log())
         try:
-            dates, found = calendar.read(column), calendar.readings(column)
-            if not column.strays(found.bad):
-                column.refuse(found.bad, A_DATE)
+            return with_zones(column, np.ones(len(column.cells), bool), calendar)
         except InputError as error:
             raise InputError(f"In {self.name}: {error}") from None
-        return np.array([dates, found.offsets])
 
     def _rows_of(self, entries: Entries, parsed: ParsedTable, stocked: np.ndarray) -> np.ndarray:
         """Each entry's row, or -1. Of several with its key, the last stocked before it."""
         names = np.array(entries.ponds, dtype=object)[entries.pond]
         ours = _labels(self.key.ours, parsed.table)[entries.source] if self.key.ours else names
         theirs = _labels(self.key.theirs, self.table)
-        codes = _ponds.label_codes(np.r_[theirs, ours])
+        codes = label_codes(np.r_[theirs, ours])
         keys, wanted = np.where(theirs == "", -1, codes[: len(theirs)]), codes[len(theirs) :]
         dates = np.nan_to_num(stocked[0], nan=-np.inf)
         self._refuse_twins(keys, dates, np.isin(keys, wanted), parsed.times.dated)
         # Crops and entries in one order, so that each entry follows its crop.
         order = np.lexsort((np.r_[dates, entries.time], np.r_[keys, wanted]))
         is_crop = order < len(theirs)
-        above = order[np.maximum.accumulate(np.where(is_crop, np.arange(len(order)), 0))]
+        above = order[np.maximum(last_above(is_crop), 0)]
         latest = np.empty(len(ours), dtype=int)
         latest[order[~is_crop] - len(theirs)] = np.minimum(above[~is_crop], len(theirs) - 1)
         earliest = np.full(codes.max() + 2, -1)
@@ -205,7 +198,7 @@ class Crops:
 
 
 def _labels(columns: Sequence[Column], table: Table) -> np.ndarray:
-    return _ponds.joined([_ponds.labels(column, table, Log()) for column in columns])
+    return joined([read_labels(column, table, Log()) for column in columns])
 
 
 def _could_be_key(column: Column) -> bool:

@@ -6,13 +6,8 @@ import numpy as np
 
 from aquajax._errors import InputError
 from aquajax.data._words import option, quoted
-from aquajax.data.layouts._labels import combined, least_within
-from aquajax.data.layouts._times import Times
-
-
-def least_per_pond(values: np.ndarray, ponds: np.ndarray) -> np.ndarray:
-    """For each row, the least value in its pond."""
-    return least_within(ponds, values)[ponds]
+from aquajax.data.layouts._grouping import combined, least_in_own
+from aquajax.data.layouts.times._times import Times
 
 
 def crops_of(counted: Times, dates: Times, ponds: np.ndarray) -> np.ndarray:
@@ -27,7 +22,7 @@ def crops_of(counted: Times, dates: Times, ponds: np.ndarray) -> np.ndarray:
     # A last row whose day is merely too small is a slip.
     goes_on = np.r_[(np.diff(pond) == 0) & (np.diff(date - day) < counted.step), False]
     crop = np.zeros(len(ponds), dtype=int)
-    crop[order] = np.cumsum(again & (goes_on | (day <= least_per_pond(day, pond))))
+    crop[order] = np.cumsum(again & (goes_on | (day <= least_in_own(pond, day))))
     return combined(ponds, crop)
 
 
@@ -50,7 +45,7 @@ def is_survey(ages: Times, dates: Times, ponds: np.ndarray) -> bool:
 def drift_between(a: Times, b: Times, ponds: np.ndarray) -> np.ndarray:
     """How far each row's difference between two times exceeds the least in its pond."""
     difference = a.days - b.days
-    return difference - least_per_pond(difference, ponds)
+    return difference - least_in_own(ponds, difference)
 
 
 def disagreement(a: Times, b: Times, ponds: np.ndarray, *, same_origin: bool) -> int | None:
@@ -72,7 +67,7 @@ def filled_from_dates(counted: Times, dates: Times, ponds: np.ndarray) -> np.nda
     """The counted times, with blanks worked out from the dates."""
     if counted.unit != "day":
         return counted.values
-    estimate = dates.days + least_per_pond(counted.days - dates.days, ponds)
+    estimate = dates.days + least_in_own(ponds, counted.days - dates.days)
     return np.where(np.isnan(counted.values) & ~counted.bad, estimate, counted.values)
 
 

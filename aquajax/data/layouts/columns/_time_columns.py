@@ -12,10 +12,10 @@ import numpy as np
 from aquajax._errors import InputError
 from aquajax.data._options import Log
 from aquajax.data._words import option
-from aquajax.data.layouts._identity import side_by_side
-from aquajax.data.layouts._labels import combined, distinct_within, share_varying
-from aquajax.data.layouts._plan import Plan
-from aquajax.data.layouts._times import age_class, holds_dates
+from aquajax.data.layouts._grouping import combined, distinct_within, share_varying
+from aquajax.data.layouts.columns._plan import Plan
+from aquajax.data.layouts.ponds._identity import side_by_side
+from aquajax.data.layouts.times._times import age_class, holds_dates
 from aquajax.data.values import _units
 from aquajax.data.values import _vocabulary as known
 from aquajax.data.values._column import Column, headings, only

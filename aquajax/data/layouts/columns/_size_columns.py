@@ -7,9 +7,9 @@ import statistics
 from aquajax._errors import InputError
 from aquajax.data._options import Log, Options
 from aquajax.data._words import option
-from aquajax.data.layouts._plan import Plan
 from aquajax.data.layouts._quantities import batch_size
-from aquajax.data.layouts._wide import rough_number
+from aquajax.data.layouts.columns._plan import Plan
+from aquajax.data.layouts.columns._wide import rough_number
 from aquajax.data.values import _units
 from aquajax.data.values import _vocabulary as known
 from aquajax.data.values._column import Column, headings, only

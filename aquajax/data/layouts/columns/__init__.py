@@ -1,0 +1,1 @@
+"""Which column plays which part, judged before any row is read."""

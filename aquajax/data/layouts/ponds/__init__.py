@@ -1,0 +1,1 @@
+"""Which pond each row belongs to."""

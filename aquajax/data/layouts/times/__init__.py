@@ -1,0 +1,1 @@
+"""When each row was recorded, and when its pond was stocked."""
