@@ -33,31 +33,38 @@ def command(seed: options.Seed = 0, out: options.Out = None, json: options.Json 
     """Forecast real catfish weighings, and find the best day to harvest."""
     from concurrent.futures import ThreadPoolExecutor
 
-    import aquajax as aj
+    # All that the two threads share is loaded before they part. What the report needs is loaded
+    # later, while something compiles.
+    from aquajax import backtest, fit, forecast, harvest_day, nsukka, setup
     from aquajax._progress import progress
-    from aquajax.cli._fit_report import fit_report
-    from aquajax.cli._forecast_report import farm_report, prepare_farm_files, with_farm_files
-    from aquajax.cli._harvest_day import day_report
     from aquajax.report._deliver import deliver
-    from aquajax.report.farm._outlook import Outlook
 
     def fit_and_harvest() -> tuple["Report", "Report"]:
-        fit = aj.fit("auto", records, pooling="shared", key=seed)
-        best = aj.harvest_day(fit, key=seed, **_ILLUSTRATIVE)  # type: ignore[arg-type]
+        curve = fit("auto", records, pooling="shared", key=seed)
+        best = harvest_day(curve, key=seed, **_ILLUSTRATIVE)  # type: ignore[arg-type]
+
+        from aquajax.cli._fit_report import fit_report
+        from aquajax.cli._forecast_report import prepare_farm_files
+        from aquajax.cli._harvest_day import day_report
+
         harvest = day_report(best, _ILLUSTRATIVE)
         if out is not None:
             prepare_farm_files(harvest.pictures)
-        return fit_report(fit), harvest
+        return fit_report(curve), harvest
 
-    aj.setup()
+    setup()
     # The ponds' logs end on different dates. Without those, each goes on from its own last day.
-    records = dataclasses.replace(aj.nsukka(), stocked=None)
-    # Much of the time goes to compiling, which two threads can do at once, or one while the other
-    # draws.
+    records = dataclasses.replace(nsukka(), stocked=None)
+    # Much of the time goes to compiling, which two threads can do at once.
     with progress("Forecasting"), ThreadPoolExecutor(1) as beside:
         classical = beside.submit(fit_and_harvest)
-        outlook = Outlook(aj.forecast(records, market=_MARKET_GRAMS, key=seed))
-        check = aj.backtest(outlook.forecast.fit, _CHECK_AFTER_DAY)  # type: ignore[arg-type]
+        result = forecast(records, market=_MARKET_GRAMS, key=seed)
+        check = backtest(result.fit, _CHECK_AFTER_DAY)  # type: ignore[arg-type]
+
+        from aquajax.cli._forecast_report import farm_report, with_farm_files
+        from aquajax.report.farm._outlook import Outlook
+
+        outlook = Outlook(result)
         ahead, (fitted, harvest) = farm_report(outlook, check), classical.result()
 
     one_crop, *other_days = harvest.answer

@@ -6,6 +6,7 @@ import os
 
 import matplotlib
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from matplotlib import font_manager
@@ -17,6 +18,7 @@ from aquajax.plots._style import plain
 from aquajax.report._cells import as_csv
 from aquajax.report._deliver import deliver
 from aquajax.report._report import Picture, Report, Table
+from aquajax.report._workbook import as_workbook
 from tests.conftest import missing
 
 NAMES = ["<script>document.title='ran'</script>", "=1+1;@A1", "[red]x[/red] \x1b[2J", r"$\bad$"]
@@ -102,6 +104,29 @@ def test_escaping_is_undone_exactly(name):
 def test_excel_is_told_of_accents():
     assert as_csv(pd.DataFrame({"pond": ["Étang"]})).encode().startswith(codecs.BOM_UTF8)
     assert as_csv(pd.DataFrame({"pond": ["East"]})) == "pond\nEast\n"
+
+
+def test_a_workbook_keeps_each_kind_of_cell_and_says_what_it_leaves_off(monkeypatch):
+    monkeypatch.setattr("aquajax.report._workbook._MOST_ROWS", 3)
+    date = pd.Timestamp("2024-03-01")
+    columns = {
+        "pond": ["=1+1", " </t>&\x1b池 ", "", "last"],
+        "date": [date, pd.NaT, date, date],
+        "ready": [True, False, True, True],
+        "fish": [7, 0, 10**9, 1],
+        "weight": [1e-7, np.inf, np.nan, 2.5],
+    }
+    tables = {"Empty": pd.DataFrame(columns=["row"]), "Ponds": pd.DataFrame(columns)}
+    book = openpyxl.load_workbook(io.BytesIO(as_workbook(tables)))
+    assert list(book["Empty"].values) == [("row",)]
+    assert list(book["Ponds"].values)[1:] == [
+        ("=1+1", date, True, 7, 1e-7),
+        (" </t>& 池 ", None, False, 0, None),
+        (None, date, True, 10**9, None),
+        ("A sheet holds no more; 1 rows are left off.", None, None, None, None),
+    ]
+    first = book["Ponds"][2]
+    assert [cell.data_type for cell in first] == list("sdbnn") and first[0].quotePrefix
 
 
 def test_the_same_warning_for_many_ponds_is_given_once(capsys):

@@ -10,6 +10,8 @@ _CAMEL_HUMP = re.compile(r"(?<=[a-z])(?=[A-Z])(?!(?<=(?<![a-z])p)H(?![a-z]))")
 
 def fold(text: str) -> str:
     """The text in lower case and without accents."""
+    if text.isascii():
+        return text.lower()
     decomposed = unicodedata.normalize("NFKD", text).casefold()
     return "".join(c for c in decomposed if unicodedata.category(c) != "Mn")
 
