@@ -66,7 +66,7 @@ def test_a_farm_gets_a_day_for_each_current_crop_with_the_soonest_first(cli, tmp
     young = table[-2:]
     np.testing.assert_allclose(young["day"] - young["wait (days)"], [140, 98])
     waits = (pd.to_datetime(young["date"]) - today).dt.days
-    np.testing.assert_allclose(waits, young["wait (days)"], atol=1)
+    np.testing.assert_allclose(waits, young["wait (days)"])
     assert (young["earliest"] < young["day"]).all() and (young["day"] < young["latest"]).all()
 
 
