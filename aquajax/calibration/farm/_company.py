@@ -74,9 +74,7 @@ class Company:
     narrowing: float = 0.0
 
     @classmethod
-    def of(
-        cls, crops: Crops, past: Trace[Floats], trials: tuple[Indices, Indices, Floats, Floats]
-    ) -> Self:
+    def of(cls, crops: Crops, past: Trace, trials: tuple[Indices, Indices, Floats, Floats]) -> Self:
         """Learn from forecasts of the farm's own weighings, each made without its company."""
         weighings, (origin, target, expected, variance) = crops.weighings, trials
         most = _MOST_SCALES * np.sqrt(past.variance + past.error)

@@ -2,27 +2,22 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple, Self, TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, Self
 
-import jax
 import numpy as np
-import scipy.linalg
 import scipy.optimize
-from jaxtyping import Array
 
 from aquajax.calibration.farm._filter import DEGREES, Errors, Trace, run_filter
 from aquajax.calibration.farm._model import FarmGrowth
 from aquajax.calibration.farm._prior import Frame, Normal, decode, joined
 from aquajax.calibration.farm._steps import Packed, Steps
-from aquajax.numerics._host import to_numpy
 from aquajax.numerics._types import Floats
 
-A = TypeVar("A", Array, Floats)
-Layout = tuple[tuple[str, int], ...]
-
-# Derivatives are differences of the one compiled filter. They give the information along with
-# the gradient, and reverse mode takes longer to compile than most farms take to fit.
+# Derivatives are differences of the filter, which give the information along with the gradient.
 _NUDGE = 1e-6
+# So many blocks times points are filtered at once: long arrays, that still fit in the cache.
+_AT_ONCE = 320
 _BLOCKS_AT_FIRST = 2
 _AT_A_PLATEAU = 3.7
 _ITERATIONS = 60
@@ -30,23 +25,24 @@ _SETTLED_A_BLOCK = 0.05
 
 
 class Estimate(NamedTuple):
-    """The most probable point z, and a `factor` of the covariance about it."""
+    """The most probable point z, a `factor` of the covariance about it, and the `loss` there."""
 
     z: Floats
     factor: Floats
     converged: bool
+    loss: float
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _trace(point: Array, layout: Layout, frame: Frame, steps: Steps) -> Trace[Array]:
-    trace = run_filter(*decode(_named(point, layout), frame), steps)
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), trace)
+class _Local(NamedTuple):
+    """The loss at a point, its gradient, and Fisher's information with the prior's."""
 
+    loss: float
+    gradient: Floats
+    precision: Floats
 
-def _named(point: A, layout: Layout) -> dict[str, A]:
-    names, sizes = zip(*layout, strict=True)
-    parts = zip(names, np.cumsum(sizes), sizes, strict=True)
-    return {name: point[end - size : end] for name, end, size in parts}
+    @property
+    def gain_left(self) -> float:
+        return float(self.gradient @ np.linalg.solve(self.precision, self.gradient) / 2)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,107 +52,110 @@ class Space:
     frame: Frame
     groups: dict[str, Normal]
     prior: Normal
-    layout: Layout
 
     @classmethod
     def of(cls, frame: Frame, groups: dict[str, Normal]) -> Self:
-        layout = tuple((name, len(group.mean)) for name, group in groups.items())
-        return cls(frame, groups, joined(groups), layout)
+        return cls(frame, groups, joined(groups))
 
     def decoded(self, z: Floats) -> tuple[FarmGrowth, Errors]:
-        with jax.enable_x64(True):
-            return to_numpy(jax.jit(decode)(_named(self._point(z), self.layout), self.frame))
+        """The model and errors at z, or with its axes last at each of a batch `(..., z)`."""
+        point = self.prior.mean + z @ self.prior.factor.T
+        return decode(self._named(np.ascontiguousarray(np.moveaxis(point, -1, 0))), self.frame)
 
     def doubts(self, estimate: Estimate) -> dict[str, Floats]:
         """The standard deviation of each coordinate."""
-        return _named(np.linalg.norm(self.prior.factor @ estimate.factor, axis=1), self.layout)
+        return self._named(np.linalg.norm(self.prior.factor @ estimate.factor, axis=1))
 
-    def trace(self, z: Floats, packed: Packed) -> Trace[Floats]:
+    def trace(self, z: Floats, packed: Packed) -> Trace:
         """The filter's findings at each step."""
-        parts = [self._traces(z[None], block)[0] for block in packed.blocks]
-        return jax.tree.map(lambda *blocks: np.concatenate(blocks)[packed.places], *parts)
+        found = self._filtered(z[None], packed.blocks, lambda t: (*t[:6], *t[6], *t[7], *t[8]))
+        numbers, *vectors = np.split(np.hstack(list(found))[..., 0], [6, 9, 12])
+        return Trace(*numbers, *(vector.T for vector in vectors))
 
     def loadings(self, estimate: Estimate, packed: Packed) -> Floats:
         """How each step's log size moves with each independent doubt in the parameters."""
         points = _nudged(estimate.z, estimate.factor.T)
-        sizes = [
-            np.array([np.asarray(trace.mean)[:, 0] for trace in self._traces(points, block)])
-            for block in packed.blocks
-        ]
-        return np.hstack([size[1:] - size[0] for size in sizes]).T[packed.places] / _NUDGE
+        sizes = self._filtered(points, packed.blocks, lambda trace: [trace.mean[0]])
+        return np.vstack([size[:, 1:] - size[:, :1] for (size,) in sizes]) / _NUDGE
 
     def estimate(self, packed: Packed, start: Floats | None = None) -> Estimate:
         """The most probable point. A large farm gets near it from `start`, or on some crops.
 
-        A plateau is far from the prior's centre, so it has a search of its own.
+        A plateau is far from the prior's centre, so it has a search of its own. A `start` from
+        records with other inputs than these has other coordinates, and is not used.
         """
         blocks = packed.blocks[:_BLOCKS_AT_FIRST]
         whole = len(blocks) == len(packed.blocks)
-        if start is None or whole:
-            way = _named(self.prior.factor, self.layout)["plateau"][0]
+        if start is None or whole or len(start) != self.prior.factor.shape[1]:
+            way = self._named(self.prior.factor)["plateau"][0]
             found = [self._search(z * way / way.max(), blocks) for z in (0, _AT_A_PLATEAU)]
-            best = min(found, key=lambda one: self._loss(one.z, blocks))
+            best = min(found, key=lambda one: one.loss)
             if whole:
                 return best
             start = best.z
         return self._search(start, packed.blocks)
 
     def _search(self, start: Floats, blocks: list[Steps]) -> Estimate:
-        @functools.lru_cache(maxsize=1)
-        def local(z: bytes) -> tuple[Floats, Floats]:
-            return self._score(np.frombuffer(z), blocks)
-
-        def gain_left(z: Floats) -> float:
-            gradient, precision = local(z.tobytes())
-            return float(gradient @ np.linalg.solve(precision, gradient) / 2)
+        score = functools.cache(lambda z: self._score(np.frombuffer(z), blocks))
+        settled = _SETTLED_A_BLOCK * len(blocks)
 
         def stop_if_settled(intermediate_result: scipy.optimize.OptimizeResult) -> None:
-            if gain_left(intermediate_result.x) < _SETTLED_A_BLOCK * len(blocks):
+            if score(intermediate_result.x.tobytes()).gain_left < settled:
                 raise StopIteration
 
         z = scipy.optimize.minimize(
-            self._loss,
+            lambda z: score(z.tobytes()).loss,
             start,
-            args=(blocks,),
             method="dogleg",
-            jac=lambda z, _: local(z.tobytes())[0],
-            hess=lambda z, _: local(z.tobytes())[1],
+            jac=lambda z: score(z.tobytes()).gradient,
+            hess=lambda z: score(z.tobytes()).precision,
             callback=stop_if_settled,
             options={"maxiter": _ITERATIONS, "initial_trust_radius": 4.0},
         ).x
-        factor = scipy.linalg.inv(scipy.linalg.cholesky(local(z.tobytes())[1]))
-        return Estimate(z, factor, bool(gain_left(z) < max(1, _SETTLED_A_BLOCK * len(blocks))))
+        end = score(z.tobytes())
+        factor = np.linalg.inv(np.linalg.cholesky(end.precision).T)
+        return Estimate(z, factor, end.gain_left < max(1, settled), end.loss)
 
-    def _loss(self, z: Floats, blocks: list[Steps]) -> float:
-        likelihood = sum(np.asarray(self._traces(z[None], b)[0].likelihood).sum() for b in blocks)
-        return float(np.nan_to_num(z @ z / 2 - likelihood, nan=np.inf))
-
-    def _score(self, z: Floats, blocks: list[Steps]) -> tuple[Floats, Floats]:
-        """The gradient of the loss, and Fisher's information with the prior's."""
-        gradient, precision = z.copy(), np.eye(len(z))
-        for block in blocks:
-            rows = np.flatnonzero(block.weighed & ~block.first)
-            traces = self._traces(_nudged(z, np.eye(len(z))), block)
-            found = np.array([[np.asarray(part)[rows] for part in trace[:4]] for trace in traces])
-            expected, variance, error, score = np.moveaxis(found[1:] - found[0], 1, 0) / _NUDGE
-            total = found[0, 1] + found[0, 2]
+    @np.errstate(all="ignore")
+    def _score(self, z: Floats, blocks: list[Steps]) -> _Local:
+        loss, gradient, precision = z @ z / 2, z.copy(), np.eye(len(z))
+        traces = self._filtered(_nudged(z, np.eye(len(z))), blocks, lambda trace: trace[:4])
+        for block, found in zip(blocks, traces, strict=True):
+            found = found[:, block.weighed & ~block.first]
+            expected, variance, error, score = (found[..., 1:] - found[..., :1]) / _NUDGE
+            total = found[1, :, :1] + found[2, :, :1]
             centre, scale = expected / np.sqrt(total), (variance + error) / total
-            own = ((DEGREES + 1) * centre @ centre.T + DEGREES / 2 * scale @ scale.T) / (
-                DEGREES + 3
-            )
+            own = ((DEGREES + 1) * _gram(centre) + DEGREES / 2 * _gram(scale)) / (DEGREES + 3)
             # The chances of slips and jumps move neither: their scores show what is known of them.
-            rest = np.maximum((score**2).sum(axis=1) - 4 * np.diag(own), 0)
-            gradient, precision = gradient - score.sum(axis=1), precision + own + np.diag(rest)
-        return gradient, precision
+            rest = np.maximum((score**2).sum(axis=0) - 4 * np.diag(own), 0)
+            loss, gradient = loss - found[3, :, 0].sum(), gradient - score.sum(axis=0)
+            precision += own + np.diag(rest)
+        return _Local(float(np.nan_to_num(loss, nan=np.inf)), gradient, precision)
 
-    def _point(self, z: Floats) -> Floats:
-        return self.prior.mean + z @ self.prior.factor.T
+    def _filtered(
+        self, zs: Floats, blocks: list[Steps], pick: Callable[[Trace], Sequence[Floats] | Floats]
+    ) -> Iterator[Floats]:
+        """For each block, the findings that are picked at each of `zs`: (finding, step, point)."""
+        (model, errors), together = self.decoded(zs[None]), max(_AT_ONCE // len(zs), 1)
+        for first in range(0, len(blocks), together):
+            some = blocks[first : first + together]
+            steps = Steps(*map(np.concatenate, zip(*some, strict=True)))
+            with np.errstate(all="ignore"):
+                turns = [(rows, pick(trace)) for rows, trace in run_filter(model, errors, steps)]
+            found = np.empty((len(turns[0][1]), len(steps.time), len(zs)))
+            for rows, picked in turns:
+                found[:, rows] = picked
+            yield from np.split(found, np.cumsum([len(one.time) for one in some])[:-1], axis=1)
 
-    def _traces(self, zs: Floats, block: Steps) -> list[Trace[Floats]]:
-        with jax.enable_x64(True):
-            given = jax.device_put((self.frame, block)) if len(zs) > 1 else (self.frame, block)
-            return [_trace(point, self.layout, *given) for point in self._point(zs)]
+    def _named(self, point: Floats) -> dict[str, Floats]:
+        ends = np.cumsum([len(group.mean) for group in self.groups.values()])
+        return dict(zip(self.groups, np.split(point, ends[:-1]), strict=True))
 
 
 def _nudged(z: Floats, ways: Floats) -> Floats:
     return np.vstack([z, z + _NUDGE * ways])
+
+
+def _gram(rows: Floats) -> Floats:
+    """`rows.T @ rows`, in parts too small to wake BLAS's threads, which then spin for long."""
+    return np.sum([part.T @ part for part in np.array_split(rows, len(rows) // 64 + 1)], axis=0)

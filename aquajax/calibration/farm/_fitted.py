@@ -163,7 +163,7 @@ class FarmFit(Result):
         return pd.DataFrame(rows, columns=["parameter", "estimate", "meaning"])
 
     @cached_property
-    def _past(self) -> Trace[Floats]:
+    def _past(self) -> Trace:
         return self._learned.lessons(fed=False).past
 
     @cached_property

@@ -34,7 +34,7 @@ class Future:
     """
 
     time: Floats
-    trace: Trace[Floats]
+    trace: Trace
     loadings: Floats
     scatter: float
     spread: Spread

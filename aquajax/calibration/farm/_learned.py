@@ -33,7 +33,7 @@ class Trials(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Lessons:
     crops: Crops
-    past: Trace[Floats]
+    past: Trace
     trials: Trials
 
     @cached_property
@@ -74,14 +74,18 @@ class Learned:
     def pack(self, stops: Stops) -> Packed:
         return pack(stops, self.space.frame.rough_rate(stops.size), self.crops, self.inputs)
 
-    def trace(self, stops: Stops) -> Trace[Floats]:
+    def trace(self, stops: Stops) -> Trace:
         """The filter's findings at each stop."""
         packed = self.pack(stops)
         return take(self.space.trace(self.estimate.z, packed), packed.ends)
 
-    def past(self, fed: bool) -> Trace[Floats]:
+    def past(self, fed: bool) -> Trace:
         """The filter's findings at each weighing."""
-        return self.trace(stops_of(self.crops, np.flatnonzero(self.crops.weighings.last), fed))
+        fed = fed and self.inputs.eaten.pond.size > 0
+        if fed not in self._pasts:
+            lasts = np.flatnonzero(self.crops.weighings.last)
+            self._pasts[fed] = self.trace(stops_of(self.crops, lasts, fed))
+        return self._pasts[fed]
 
     def trials(self, origins: Mask, fed: bool, *, doubt: bool) -> Trials:
         """Forecast the next few weighings from each origin, or from an even share of very many.
@@ -111,4 +115,8 @@ class Learned:
 
     @cached_property
     def _lessons(self) -> dict[bool, Lessons]:
+        return {}
+
+    @cached_property
+    def _pasts(self) -> dict[bool, Trace]:
         return {}

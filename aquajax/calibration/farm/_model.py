@@ -1,14 +1,19 @@
 """The growth of a crop on one farm, as a model that can be read and simulated."""
 
-from typing import NamedTuple, final
+import itertools
+from collections.abc import Callable, Mapping
+from types import ModuleType
+from typing import NamedTuple, Self, final
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from aquajax.core._model import Model
 from aquajax.core._parameters import param
-from aquajax.numerics._types import Lanes, Scalar, State
+from aquajax.numerics._host import Scalars
+from aquajax.numerics._types import Scalar, State
 
 SIZES, AGES, HARMONICS = 8, 6, 3
 Row = Float[Array, " knot"]
@@ -20,14 +25,15 @@ _STARVED = 1e-3
 class Conditions(NamedTuple):
     """What a time brings to the log of the growth rate, whatever the animals' size.
 
-    `tilt` multiplies the log of the size. `conversion` counts only where the feed is known.
+    `tilt` multiplies the log of the size. The last three count only where the feed is known, and
+    may be `None` if that is nowhere.
     """
 
-    level: Lanes
-    tilt: Lanes
-    conversion: Lanes
-    log_feed: Lanes
-    fed: Lanes
+    level: Scalars
+    tilt: Scalars
+    conversion: Scalars
+    log_feed: Scalars
+    fed: Scalars
 
 
 @final
@@ -106,62 +112,87 @@ class FarmGrowth(Model):
         vigour = self.vigour_spread * jnp.sqrt(2 / self.vigour_time)
         return jnp.stack([wander, vigour, self.spurt_spread * jnp.sqrt(2 / self.spurt_time)])
 
-    def noise_factors(self) -> tuple[Lanes, ...]:
+    def noise_factors(self) -> tuple[Scalars, ...]:
         """What knowing the feed leaves of vigour, spurts and wander."""
         return tuple(1 + self.fed * (self.fed_noise[i] - 1) for i in range(3))
 
-    def conditions(self, t: Lanes) -> Conditions:
+    def conditions(self, t: Scalars) -> Conditions:
         """The terms that depend on the time and the inputs alone."""
-        ages = self.ages
-        passed = [jnp.clip((t - ages[i]) / (ages[i + 1] - ages[i]), 0, 1) for i in range(AGES - 1)]
-        angle = 2 * jnp.pi * (self.stocked + t) / self.year
-        waves = [cos := jnp.cos(angle), sin := jnp.sin(angle)]
-        for _ in range(HARMONICS - 1):
-            waves += [waves[-2] * cos - waves[-1] * sin, waves[-1] * cos + waves[-2] * sin]
-        warmth, crowding = self.warmth / 5, jnp.log(self.crowding)
+        return self._conditions(t, jnp)
 
-        def terms(by_age: Row, by_season: Row) -> Lanes:
-            aged = sum((by_age[i + 1] - by_age[i]) * share for i, share in enumerate(passed))
-            return (
-                by_age[0] + aged + sum(c * wave for c, wave in zip(by_season, waves, strict=False))
-            )
+    def growth(self, log_size: Scalars, now: Conditions) -> Scalars:
+        """The specific growth rate g of a usual crop."""
+        return self._growth(jnp)(log_size, now)
 
-        def inputs(by_warmth: Row, by_crowding: float) -> Lanes:
-            return warmth * (by_warmth[0] + warmth * by_warmth[1]) + by_crowding * crowding
-
-        return Conditions(
-            level=terms(self.by_age, self.by_season) + inputs(self.by_warmth, self.by_crowding),
-            tilt=terms(self.tilt_by_age, self.tilt_by_season),
-            conversion=terms(self.fed_by_age, self.fed_by_season)
-            + inputs(self.fed_by_warmth, self.fed_by_crowding),
-            log_feed=jnp.log(
-                self.feed / self.conversion + _STARVED * self.rate * self.middle / 1e3
-            ),
-            fed=jnp.asarray(self.fed),
+    def _holding(self, values: Mapping[str, object]) -> Self:
+        """With these values, unchecked. The filter sets them too often to look each one up."""
+        return eqx.tree_at(
+            lambda m: [getattr(m, name) for name in values], self, [*values.values()]
         )
 
-    def growth(self, log_size: Lanes, now: Conditions) -> Lanes:
-        """The specific growth rate g of a usual crop."""
-        knots, middle = jnp.log(jnp.asarray(self.sizes)), jnp.log(self.middle)
-        # Fitted terms in size are not carried beyond the sizes that were seen.
-        size = jnp.clip(log_size, knots[0], knots[-1]) - middle
-        usual = self._size(log_size, knots) - self._size(middle, knots)
-        nearness = 1 + 0.4 * (log_size - jnp.log(self.plateau_size)) / (knots[-1] - knots[-2])
-        usual -= self.plateau * jnp.clip(nearness, 0, 1) ** 3
-        usual += jnp.log(self.rate) + now.level + now.tilt * size
-        u = now.log_feed - log_size - usual
-        slope, bend = (self.underfed + self.overfed) / 2, (self.underfed - self.overfed) / 2
-        feeding = slope * u - bend * (jnp.sqrt(u**2 + 0.25) - 0.5) + now.conversion
-        feeding += self.fed_by_size[0] + size * (self.fed_by_size[1] + size * self.fed_by_size[2])
-        return jnp.exp(usual + now.fed * feeding)
+    def _conditions(self, t: Scalars, xp: ModuleType) -> Conditions:
+        ages = self.ages
+        passed = [xp.clip((t - ages[i]) / (ages[i + 1] - ages[i]), 0, 1) for i in range(AGES - 1)]
+        angle = 2 * xp.pi * (self.stocked + t) / self.year
+        waves = [cos := xp.cos(angle), sin := xp.sin(angle)]
+        for _ in range(HARMONICS - 1):
+            waves += [waves[-2] * cos - waves[-1] * sin, waves[-1] * cos + waves[-2] * sin]
+        warmth = self.warmth / 5
+        terms = [xp.ones_like(angle), *passed, *waves, warmth, warmth**2, xp.log(self.crowding)]
 
-    def _size(self, log_size: Lanes, knots: Row) -> Lanes:
-        """The integral of the exponent over ln W."""
-        total = self.exponents[0] * log_size
-        for i in range(len(knots) - 1):
-            beyond, width = log_size - knots[i], knots[i + 1] - knots[i]
-            within = jnp.clip(beyond, 0, width)
-            total += (
-                (self.exponents[i + 1] - self.exponents[i]) / width * within * (beyond - within / 2)
-            )
-        return total
+        def total(by_age: Row, *others: Row | list[float]) -> Scalars:
+            rises = (by_age[i + 1] - by_age[i] for i in range(AGES - 1))
+            weights = [by_age[0], *rises, *itertools.chain(*others)]
+            return _weighted(weights, terms[: len(weights)], xp)
+
+        level = total(self.by_age, self.by_season, self.by_warmth, [self.by_crowding])
+        tilt = total(self.tilt_by_age, self.tilt_by_season)
+        if xp is np and not np.any(self.fed):
+            return Conditions(level, tilt, None, None, None)
+        by_inputs = self.fed_by_warmth, [self.fed_by_crowding]
+        conversion = total(self.fed_by_age, self.fed_by_season, *by_inputs)
+        log_feed = xp.log(self.feed / self.conversion + _STARVED * self.rate * self.middle / 1e3)
+        return Conditions(level, tilt, conversion, log_feed, self.fed)
+
+    def _growth(self, xp: ModuleType) -> Callable[[Scalars, Conditions], Scalars]:
+        """`growth`, with all that depends on the parameters alone worked out once.
+
+        All parameters but the knots may have two more axes, last, as the filter gives them.
+        """
+        knots, middle = xp.log(xp.asarray(self.sizes)), xp.log(self.middle)
+        smallest, largest, exponents = knots[0], knots[-1], xp.asarray(self.exponents)
+        steepness = 0.4 / (largest - knots[-2])
+        slopes = (xp.diff(exponents, axis=0).T / xp.diff(knots)).T
+        bends, exponent = xp.diff(slopes, axis=0, prepend=0.0, append=0.0) / 2, exponents[0]
+
+        def by_size(log_size: Scalars) -> Scalars:
+            """The integral of the exponent over ln W."""
+            beyond = xp.maximum(log_size - knots.reshape(-1, *[1] * xp.ndim(log_size)), 0) ** 2
+            return exponent * log_size + _weighted(bends, beyond, xp)
+
+        base, plateau = xp.log(self.rate) - by_size(middle), self.plateau
+        onset = xp.log(self.plateau_size) - 1 / steepness
+        slope, bend = (self.underfed + self.overfed) / 2, (self.underfed - self.overfed) / 2
+        constant, linear, square = self.fed_by_size
+
+        def growth(log_size: Scalars, now: Conditions) -> Scalars:
+            # Fitted terms in size are not carried beyond the sizes that were seen.
+            size = xp.minimum(xp.maximum(log_size, smallest), largest) - middle
+            near = xp.minimum(xp.maximum(steepness * (log_size - onset), 0), 1)
+            usual = base + by_size(log_size) - plateau * near * near**2
+            usual += now.level + now.tilt * size
+            if now.fed is None:
+                return xp.exp(usual)
+            u = now.log_feed - log_size - usual
+            feeding = slope * u - bend * (xp.sqrt(u**2 + 0.25) - 0.5) + now.conversion
+            feeding += constant + size * (linear + size * square)
+            return xp.exp(usual + now.fed * feeding)
+
+        return growth
+
+
+def _weighted(weights: Scalars, terms: Scalars, xp: ModuleType) -> Scalars:
+    """The sum of the terms in these weights. NumPy is quicker in one pass, and XLA fuses a sum."""
+    if xp is np:
+        return np.einsum("k...,k...->...", weights, terms)
+    return sum(weight * term for weight, term in zip(weights, terms, strict=True))

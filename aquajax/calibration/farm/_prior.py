@@ -6,20 +6,18 @@ unit and for any species.
 
 from typing import NamedTuple, Self
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from jaxtyping import Array
+from scipy.special import expit
 
 from aquajax.calibration.farm._crops import Crops
 from aquajax.calibration.farm._filter import Errors
 from aquajax.calibration.farm._inputs import Inputs
 from aquajax.calibration.farm._model import AGES, HARMONICS, SIZES, FarmGrowth
-from aquajax.core._model import with_values
 from aquajax.numerics._types import Floats
 
 _USUAL_EXPONENT = -0.55
+_BLANK = FarmGrowth()
 
 
 class Frame(NamedTuple):
@@ -125,47 +123,47 @@ def assumptions(frame: Frame, crops: Crops, inputs: Inputs) -> dict[str, Normal]
     }
 
 
-def decode(point: dict[str, Array], frame: Frame) -> tuple[FarmGrowth, Errors]:
-    """The model and the errors of weighing at a point."""
+def decode(point: dict[str, Floats], frame: Frame) -> tuple[FarmGrowth, Errors]:
+    """The model and the errors of weighing at a point, or at many along later axes."""
     one, power = {name: group[0] for name, group in point.items()}, frame.power
     pace = frame.rate * power
     # Past the largest size seen, growth tends to a steady gain, and is not expected to fall below.
     seen = point["exponents"]
-    beyond = jnp.maximum(0.5 * seen[-2:].mean() - 0.6, -1) + one["beyond"]
-    underfed = 1.1 * jax.nn.sigmoid(one["underfed"])
+    beyond = np.maximum(0.5 * seen[-2:].mean(axis=0) - 0.6, -1) + one["beyond"]
+    underfed = 1.1 * expit(one["underfed"])
     values = {name: point[name] for name in point if "by_" in name} | {
-        "rate": frame.rate * jnp.exp(one["rate"]),
-        "exponents": power * jnp.append(seen, beyond),
+        "rate": frame.rate * np.exp(one["rate"]),
+        "exponents": power * np.append(seen, [beyond], axis=0),
         "tilt_by_age": power * point["tilt_by_age"],
         "tilt_by_season": power * point["tilt_by_season"],
-        "plateau": 8 * jax.nn.sigmoid(one["plateau"] - 2),
-        "plateau_size": frame.sizes[-2] * jnp.exp(one["plateau_size"] / power),
+        "plateau": 8 * expit(one["plateau"] - 2),
+        "plateau_size": frame.sizes[-2] * np.exp(one["plateau_size"] / power),
         "by_crowding": one["by_crowding"],
-        "floor": frame.rate * jnp.exp(one["floor"]),
+        "floor": frame.rate * np.exp(one["floor"]),
         "underfed": underfed,
-        "overfed": underfed * jax.nn.sigmoid(one["overfed"]),
+        "overfed": underfed * expit(one["overfed"]),
         "fed_by_crowding": one["fed_by_crowding"],
-        "fed_noise": jnp.exp(point["fed_noise"]),
-        "vigour_spread": jnp.exp(one["vigour_spread"]),
-        "vigour_time": jnp.exp(one["vigour_time"]) / pace,
-        "spurt_spread": jnp.exp(one["spurt_spread"]),
-        "spurt_time": jnp.exp(one["spurt_time"]) / pace,
-        "wander": jnp.exp(one["wander"]) / jnp.sqrt(power),
+        "fed_noise": np.exp(point["fed_noise"]),
+        "vigour_spread": np.exp(one["vigour_spread"]),
+        "vigour_time": np.exp(one["vigour_time"]) / pace,
+        "spurt_spread": np.exp(one["spurt_spread"]),
+        "spurt_time": np.exp(one["spurt_time"]) / pace,
+        "wander": np.exp(one["wander"]) / np.sqrt(power),
     }
     scales = {
         name: getattr(frame, name) for name in ("middle", "sizes", "ages", "year", "conversion")
     }
     errors = Errors(
-        error=jnp.exp(one["error"]) / power,
+        error=np.exp(one["error"]) / power,
         exponent=one["exponent"] * power,
-        least=jnp.asarray(0.005 / power),
-        jump_chance=0.4 * jax.nn.sigmoid(one["jump_chance"] + 0.9),
-        jump=jnp.exp(one["jump"]) / power,
-        slip_chance=0.2 * jax.nn.sigmoid(one["slip_chance"] + 1.6),
-        slip=jnp.exp(one["slip"]) / power,
-        learning=0.5 * jax.nn.sigmoid(one["learning"] + 0.7),
+        least=0.005 / power,
+        jump_chance=0.4 * expit(one["jump_chance"] + 0.9),
+        jump=np.exp(one["jump"]) / power,
+        slip_chance=0.2 * expit(one["slip_chance"] + 1.6),
+        slip=np.exp(one["slip"]) / power,
+        learning=0.5 * expit(one["learning"] + 0.7),
     )
-    return with_values(FarmGrowth(), values | scales), errors
+    return _BLANK._holding(values | scales), errors
 
 
 def joined(groups: dict[str, Normal]) -> Normal:

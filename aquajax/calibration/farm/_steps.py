@@ -1,5 +1,6 @@
-"""The crops' time cut into steps, and the steps packed into blocks of one shape."""
+"""The crops' time cut into steps, and the steps dealt into blocks."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from aquajax.numerics._blocks import power_of_two
 from aquajax.numerics._trees import take
 from aquajax.numerics._types import Floats, Indices, Mask
 
-_DEPTH, _LANES = 128, 8
+_SHELF, _SHELVES = 128, 8
 _GROWTH_A_STEP, _STEPS_A_YEAR, _MOST_PARTS = 0.7, 12, 12
 
 
@@ -54,11 +55,10 @@ class Steps(NamedTuple):
 
 
 class Packed(NamedTuple):
-    """The `steps` laid in `blocks` of `(step, lane)`, at `places`. Each stop is one of `ends`."""
+    """The `steps`, and the same cut into `blocks` of whole runs. Each stop is one of `ends`."""
 
     steps: Steps
     blocks: list[Steps]
-    places: Indices
     ends: Indices
 
 
@@ -86,24 +86,20 @@ def stops_of(
 
 
 def pack(stops: Stops, rough_rate: Floats, crops: Crops, inputs: Inputs) -> Packed:
-    """Lay the runs end to end in lanes, so that every farm shares one compiled filter.
+    """The runs in blocks of up to about a thousand steps: so many shelves, each of whole runs.
 
     `rough_rate` is the growth that is usual at each stop's size.
     """
     steps, ends = _steps(stops, rough_rate, crops, inputs)
-    lengths = np.diff(np.flatnonzero(steps.first), append=len(steps.first))
-    depth, offsets, filled = power_of_two(int(lengths.max()), _DEPTH), [], 0
-    for length in lengths.tolist():
-        filled += -filled % depth if filled % depth + length > depth else 0
-        offsets.append(filled)
+    starts = np.flatnonzero(steps.first)
+    lengths = np.diff(starts, append=len(steps.first))
+    room, shelves, filled = power_of_two(int(lengths.max()), _SHELF), [0], 0
+    for start, length in zip(starts.tolist(), lengths.tolist(), strict=True):
+        if filled + length > room:
+            shelves, filled = [*shelves, start], 0
         filled += length
-    lane, row = np.divmod(spans(np.array(offsets), lengths)[1], depth)
-    places = (lane // _LANES * depth + row) * _LANES + lane % _LANES
-    # A spare place starts a run and does nothing with it.
-    source = np.zeros((lane[-1] // _LANES + 1) * depth * _LANES, int)
-    source[places] = np.arange(len(places))
-    laid = take(steps, source.reshape(-1, depth, _LANES))
-    return Packed(steps, [take(laid, block) for block in range(len(laid.time))], places, ends)
+    edges = itertools.pairwise([*shelves[::_SHELVES], None])
+    return Packed(steps, [take(steps, slice(*edge)) for edge in edges], ends)
 
 
 def _steps(stops: Stops, rate: Floats, crops: Crops, inputs: Inputs) -> tuple[Steps, Indices]:

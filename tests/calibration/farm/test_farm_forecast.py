@@ -175,6 +175,14 @@ def test_the_backtest_sees_nothing_after_its_cutoff():
     assert first["last_gain"][0] == pytest.approx(2 * before[84] - before[70])
 
 
+@pytest.mark.slow
+def test_a_large_farm_whose_feed_is_known_only_after_the_cutoff_is_backtested():
+    table = simulated(330).query("day <= 112")
+    table = table.assign(feed_kg=table["feed_kg"].where(table["day"] == 112))
+    check = aj.backtest(read(table[table["day"] != 98], "fish", "feed_kg"), 84)
+    assert check.n == 330 and check.errors["forecast"] < 6
+
+
 def test_each_forecast_comes_with_a_backtest(seasonal):
     check = seasonal[0].backtest
     table = check.by_horizon()
