@@ -6,9 +6,14 @@ has finished or failed costs nothing more.
 
 Each pond has a damping of its own. With one for all, the most awkward pond would set the pace, and
 the number of steps would grow with the number of ponds.
+
+Where residuals are large, the Gauss-Newton matrix can miss most of the curvature in one direction,
+and the damping that this takes would hold back all the others. So a descent that goes on for long
+learns what is missing from its own gradients.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -26,6 +31,10 @@ _LONGEST_STEP = 3.0
 _NEAR_ENOUGH = 1e-2
 # A descent is given up once this many steps in a row have gained next to nothing.
 _PATIENCE = 16
+_PLAIN_STEPS = 12
+
+# From unknowns, scales and a shift, to the scales that then hold and the cost of each pond.
+_Evaluate: TypeAlias = Callable[[Floats, Floats, Shift | None], tuple[Floats, Terms]]
 
 
 class Descent(NamedTuple):
@@ -36,25 +45,27 @@ class Descent(NamedTuple):
     """
 
     x: Floats
+    logs: Floats
     cost: Floats
     converged: Mask
     pressure: Floats
 
 
 class _Point(NamedTuple):
-    """Unknowns, with each pond's part of the cost there and the whole of it."""
+    """Unknowns and scales, with each pond's part of the cost there and the whole of it."""
 
     x: Floats
+    logs: Floats
     ponds: Terms
     whole: Quadratic
 
 
 class _Going(NamedTuple):
-    """The members that are still on their way. `earlier` is their cost some steps ago."""
+    """The members that are still on their way. `earlier` is their cost some steps ago, and
+    `missed` the curvature that they have learnt."""
 
     members: Indices
     at: _Point
-    logs: Floats
     held: Mask
     shift: Shift | None
     damping: Floats
@@ -62,6 +73,7 @@ class _Going(NamedTuple):
     refusals: Floats
     earlier: Floats
     stalled: Mask
+    missed: Floats | None = None
 
 
 def descend(
@@ -76,6 +88,7 @@ def descend(
     shift: Shift | None = None,
     cautious: bool = False,
     rivals: bool = False,
+    reweigh: bool = False,
     inward: Floats | float = 0.0,
 ) -> Descent:
     """Minimise the cost from each row of `x`, until less than `tolerance` is left to gain.
@@ -83,18 +96,26 @@ def descend(
     The scales stay at `logs`, and the `held` unknowns where they are. A `cautious` descent starts
     with short steps, as suits a start that may be far off. Among `rivals`, one is given up
     that at its present pace would not catch up with the best. For an unknown that is known to lie
-    close to a bound, `inward` is the sign of a move away from it.
+    close to a bound, `inward` is the sign of a move away from it. To `reweigh` is to give each
+    point the error scales that suit it best, which is only for ponds with no unknowns of their own.
     """
+
+    def evaluate(x: Floats, logs: Floats, shift: Shift | None) -> tuple[Floats, Terms]:
+        found = problem.predict(x, logs, effort)
+        logs = problem.suited_errors(found.values, logs) if reweigh else logs
+        return logs, problem.pond_terms(logs, found, shift)
+
     held, logs = np.broadcast_to(held, x.shape), np.broadcast_to(logs, (len(x), logs.shape[-1]))
-    result = Descent(np.array(x), np.full(len(x), np.inf), np.zeros(len(x), bool), np.zeros(len(x)))
+    unknown = np.full(len(x), np.inf)
+    result = Descent(np.array(x), np.array(logs), unknown, np.zeros(len(x), bool), np.zeros(len(x)))
     layout = problem.layout
     walls = layout.each.walled_below | layout.each.walled_above
     near_enough = _NEAR_ENOUGH * max(len(layout.ponds) / 100, 1)
     for members in problem.batches(len(x)):
         own = take((x, logs, held, shift), members)
-        now = _begun(problem, members, *own, effort, cautious)
+        now = _begun(problem, members, *own, evaluate, cautious)
         for done in range(iterations + 1):
-            at, _, whole = now.at
+            at, whole = now.at.x, now.at.whole
             if done % _PATIENCE == 0:
                 behind = rivals and np.minimum(whole.cost, 1e300) - result.cost.min()
                 pace = np.maximum(
@@ -111,7 +132,7 @@ def descend(
                 left = whole.stiffened(curvature, now.held | pressed).lowest().gain
                 near |= now.stalled & (left < near_enough)
             pressure = np.abs(whole.gradient * (pressed & ~walls)).max(axis=1)
-            found = (at, whole.cost, near & np.isfinite(whole.cost), pressure)
+            found = (at, now.at.logs, whole.cost, near & np.isfinite(whole.cost), pressure)
             for whole_result, part in zip(result, found, strict=True):
                 whole_result[now.members] = part
             going = ~near & ~now.stalled
@@ -119,7 +140,9 @@ def descend(
                 break
             if not going.all():
                 now, pressed, reach = take((now, pressed, reach), going)
-            now = _stepped(problem, now, now.held | pressed, reach, inward, effort)
+            if done == _PLAIN_STEPS and not layout.local.size:
+                now = now._replace(missed=np.zeros_like(now.at.whole.shared))
+            now = _stepped(problem, now, now.held | pressed, reach, inward, evaluate)
     return result
 
 
@@ -135,7 +158,7 @@ def regular(problem: Problem, x: Floats, now: Quadratic, held: Mask | bool = Fal
 
 
 def _point(problem: Problem, x: Floats, logs: Floats, ponds: Terms, shift: Shift | None) -> _Point:
-    return _Point(x, ponds, problem.expand(x, logs, problem.gathered(ponds), shift))
+    return _Point(x, logs, ponds, problem.expand(x, logs, problem.gathered(ponds), shift))
 
 
 def _begun(
@@ -145,16 +168,15 @@ def _begun(
     logs: Floats,
     held: Mask,
     shift: Shift | None,
-    effort: Effort | None,
+    evaluate: _Evaluate,
     cautious: bool,
 ) -> _Going:
-    ponds = problem.pond_terms(logs, problem.predict(x, logs, effort), shift)
+    logs, ponds = evaluate(x, logs, shift)
     at = _point(problem, x, logs, ponds, shift)
     stiffest = (at.whole.diagonal() * problem.layout.each.reach(x) ** 2).max(axis=1)
     return _Going(
         members=members,
         at=at,
-        logs=logs,
         held=held,
         shift=shift,
         damping=np.maximum(1e-3 * stiffest * cautious, 1e-3),
@@ -171,20 +193,25 @@ def _stepped(
     held: Mask,
     reach: Floats,
     inward: Floats | float,
-    effort: Effort | None,
+    evaluate: _Evaluate,
 ) -> _Going:
     """Try one step, keep it if it is better, and set the damping by how well it was foreseen."""
-    at, damped = now.at, now.at.whole
+    at, foreseen = now.at, now.at.whole
+    if now.missed is not None:
+        foreseen = foreseen._replace(shared=foreseen.shared + now.missed)
+    damped = foreseen
     if now.pond_damping.any():
         ponds = at.ponds._replace(hessian=with_diagonal(at.ponds.hessian, _restraint(problem, now)))
-        damped = _point(problem, at.x, now.logs, ponds, now.shift).whole
+        damped = _point(problem, at.x, at.logs, ponds, now.shift).whole
     step = _damped_step(damped, held, now.damping, reach, inward)
-    x, promised = _moved(problem, at.x, step, held, reach, inward), at.whole.fall(step)
-    ponds = problem.pond_terms(now.logs, problem.predict(x, now.logs, effort), now.shift)
+    x, promised = _moved(problem, at.x, step, held, reach, inward), foreseen.fall(step)
+    logs, ponds = evaluate(x, at.logs, now.shift)
     if problem.layout.local.size:
         now = now._replace(pond_damping=_pond_damping(problem, now, x, ponds))
         x, ponds = _better_of_each(problem, now, x, ponds)
-    then = _point(problem, x, now.logs, ponds, now.shift)
+    then = _point(problem, x, logs, ponds, now.shift)
+    if now.missed is not None:
+        now = now._replace(missed=_learnt(now.missed, at, then, held))
     kept = np.clip((at.whole.cost - then.whole.cost) / np.maximum(promised, 1e-300), -1, 1)
     better, refusals = kept > 0, now.refusals + 1
     eased = now.damping * np.maximum(0.1, 1 - (2 * kept - 1) ** 3)
@@ -194,6 +221,21 @@ def _stepped(
         refusals=np.where(better, 0, refusals),
         stalled=(now.refusals > 12) | (promised < 1e-14 * (1 + np.abs(at.whole.cost))),
     )
+
+
+@np.errstate(all="ignore")
+def _learnt(missed: Floats, at: _Point, then: _Point, held: Mask) -> Floats:
+    """A BFGS update, by the part of the change in gradient that Gauss-Newton does not explain."""
+    move = (then.x - at.x)[..., None]
+    explained, known = (at.whole.shared + then.whole.shared) / 2 @ move, missed @ move
+    rest = ~held[..., None] * ((then.whole.gradient - at.whole.gradient)[..., None] - explained)
+    seen, had = move.mT @ rest, move.mT @ known
+    matters = seen > 0.2 * (move.mT @ explained)
+    # What was learnt elsewhere fades if it is not borne out.
+    others = np.clip(seen / had, 0.25, 1) * (missed - known @ known.mT / had)
+    new = np.where(had > 0, others, missed) + np.where(matters, rest @ rest.mT / seen, 0)
+    sound = np.isfinite(new).all(axis=(1, 2)) & (then.whole.cost < at.whole.cost + 10)
+    return np.where(sound[:, None, None], new, missed)
 
 
 def _reach(problem: Problem, x: Floats, now: Quadratic) -> Floats:
@@ -246,7 +288,9 @@ def _moved(
 def _firmness(problem: Problem, now: _Going) -> Floats:
     """The curvature (batch, pond, slot) that each pond's damping is a multiple of."""
     layout = problem.layout
-    curvature = layout.random / problem.spreads(now.logs) ** 2 + layout.each.reach(now.at.x) ** -2
+    curvature = (
+        layout.random / problem.spreads(now.at.logs) ** 2 + layout.each.reach(now.at.x) ** -2
+    )
     return curvature[:, layout.shared :].reshape(*now.pond_damping.shape, -1) @ layout.placement
 
 
@@ -279,7 +323,7 @@ def _better_of_each(problem: Problem, now: _Going, x: Floats, then: Terms) -> tu
     stayed[:, layout.shared :] += back.reshape(len(x), -1)
 
     def cost(x: Floats, ponds: Terms) -> Floats:
-        priors = problem.priors_at(x, now.logs, now.shift).cost[:, layout.shared :]
+        priors = problem.priors_at(x, now.at.logs, now.shift).cost[:, layout.shared :]
         return ponds.cost + priors.reshape(back.shape).sum(axis=-1)
 
     moves = cost(x, then) <= cost(stayed, now.at.ponds)

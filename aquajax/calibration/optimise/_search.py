@@ -1,6 +1,7 @@
 """The search for the best optimum, from many starts at once."""
 
 import dataclasses
+import functools
 from typing import NamedTuple, final
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from aquajax._errors import SolveError
 from aquajax.calibration.optimise._levenberg_marquardt import Descent, descend
 from aquajax.calibration.optimise._optimum import rough_optimum, rough_scales
-from aquajax.calibration.optimise._starts import starting_points
+from aquajax.calibration.optimise._starts import MANY_UNKNOWNS, starting_points
 from aquajax.calibration.problem._predictor import Effort
 from aquajax.calibration.problem._problem import Problem
 from aquajax.core._checks import generator
@@ -20,6 +21,10 @@ _SEARCH_PONDS = 32
 _SEARCH_ROWS = 512
 # Costs are in units of log likelihood, so optima this close cannot be told apart by the data.
 _AGREEMENT = 0.01
+# A valley this little above the best shows that the data allow several accounts of them.
+_CLOSE = 15.0
+_STEPS = 100
+_rivalling = functools.partial(descend, iterations=_STEPS, cautious=True, rivals=True)
 
 
 @final
@@ -81,9 +86,10 @@ def _multistart(problem: Problem) -> Found:
     jumps = np.size(problem.system.model.jump_times())
     for budget, excused in ((1000 + 2 * jumps, 0.05), (20_000, 0.0)):
         effort = Effort(rtol=1e-6, steps=budget, excused=excused)
-        ease = _filtered if problem.system.filtered else _eased
-        eased, logs = ease(problem, x, effort)
-        ends = _descend_all(problem, eased, logs, effort)
+        if problem.system.filtered:
+            ends = _descend_all(problem, *_filtered(problem, x, effort), effort)
+        else:
+            ends = _eased(problem, x, effort)
         if np.isfinite(ends.cost).any():
             break
     else:
@@ -93,6 +99,7 @@ def _multistart(problem: Problem) -> Found:
             "times of the data, and give values nearer the truth."
         )
     best = ends.cost.argmin()
+    logs = ends.logs[[best]]
     # The first guess of the errors may be far too small, which magnifies every difference.
     misfit = problem.misfit(problem.predict(ends.x[[best]], logs, effort).values, logs).residuals
     tolerance = _AGREEMENT * max((misfit**2).sum() / problem.data.n, 1)
@@ -107,17 +114,8 @@ def _descend_all(problem: Problem, x: Floats, logs: Floats, effort: Effort) -> D
         from aquajax.calibration.optimise._optimisers import run_optimiser
 
         x, steps = run_optimiser(problem, x, logs[0], effort), 0
-    iterations = 100 if steps is None else steps
-    return descend(
-        problem,
-        x,
-        logs,
-        tolerance=1e-4,
-        iterations=iterations,
-        effort=effort,
-        cautious=True,
-        rivals=True,
-    )
+    iterations = _STEPS if steps is None else steps
+    return _rivalling(problem, x, logs, tolerance=1e-4, iterations=iterations, effort=effort)
 
 
 def _filtered(problem: Problem, x: Floats, effort: Effort) -> tuple[Floats, Floats]:
@@ -137,17 +135,20 @@ def _filtered(problem: Problem, x: Floats, effort: Effort) -> tuple[Floats, Floa
     return x, logs[None]
 
 
-def _eased(problem: Problem, x: Floats, effort: Effort) -> tuple[Floats, Floats]:
-    """Move many starts downhill on easier problems, in which an error of phase cannot build up.
+def _eased(problem: Problem, starts: Floats, effort: Effort) -> Descent:
+    """Descend, with many starts first on easier problems, in which no error of phase builds up.
 
     Where states are observed, each interval first restarts from the observations, and then is only
     pulled towards them. Otherwise the run is fitted on a growing share of its length. A model
     that guesses from the data needs no help.
+
+    An easier problem can lead all its starts into one valley. So where several valleys are nearly
+    as deep as each other, those starts are tried as they were too.
     """
     system, data, logs = problem.system, problem.data, problem.scales.centre[None]
     if hasattr(system.model, "fit_guess") or data.lengths.max() < 8:
-        return x, logs
-    x, place = x.copy(), np.arange(len(x)) % 4
+        return _descend_all(problem, starts, logs, effort)
+    x, place = starts.copy(), np.arange(len(starts)) % 4
     if system.route is None and any(isinstance(seen, int) for seen in system.observers):
         stages = [(problem, dataclasses.replace(effort, pull=pull)) for pull in (1.0, 0.3)]
         eased = place != 3
@@ -157,7 +158,21 @@ def _eased(problem: Problem, x: Floats, effort: Effort) -> tuple[Floats, Floats]
         eased = place < 2
     for stage, how in stages:
         x[eased] = _roughly(stage, x[eased], logs, how).x
-    return _reweighted(problem, x, effort)
+    ends = _descend_all(problem, *_reweighted(problem, x, effort), effort)
+    if not _contested(problem, ends):
+        return ends
+    again = _descend_all(problem, *_reweighted(problem, starts[eased], effort), effort)
+    better = again.cost < ends.cost[eased]
+    for whole, part in zip(ends, again, strict=True):
+        whole[np.flatnonzero(eased)[better]] = part[better]
+    return ends
+
+
+def _contested(problem: Problem, ends: Descent) -> bool:
+    """Whether some start ended in another valley close to the best, and more starts come cheap."""
+    costs, cheap = ends.cost[ends.converged], len(problem.layout.slots) <= MANY_UNKNOWNS
+    close = (costs > ends.cost.min() + 0.5) & (costs < ends.cost.min() + _CLOSE)
+    return bool(close.any()) and cheap and problem.options.search.optimiser is None
 
 
 def _reweighted(problem: Problem, x: Floats, effort: Effort) -> tuple[Floats, Floats]:
@@ -166,21 +181,12 @@ def _reweighted(problem: Problem, x: Floats, effort: Effort) -> tuple[Floats, Fl
     The weights of several columns decide which valley is the deepest, and a guess of them can be
     far off.
     """
-    scales, data = problem.scales, problem.data
-    logs, free = np.tile(scales.centre, (len(x), 1)), scales.errors & scales.free
-    several = scales.errors.sum() > 1 and free.any() and not problem.layout.local.size
-    if not several or problem.options.search.optimiser is not None:
-        return x, logs[:1]
-    for turn in range(3):
-        x = _roughly(problem, x, logs, effort).x if turn else x
-        with np.errstate(all="ignore"):
-            for rows in problem.batches(len(x)):
-                values = problem.predict(x[rows], logs[rows], effort).values
-                squares = (problem.misfit(values, logs[rows]).residuals ** 2).sum(axis=1)
-                logs[np.ix_(rows, scales.errors)] += np.log(squares / data.seen.sum(axis=0)) / 2
-        least = np.maximum(scales.centre - 2, scales.least)
-        logs = np.where(free, np.fmin(np.maximum(logs, least), scales.most), scales.centre)
-    return x, logs[[(logs[:, scales.errors] @ data.seen.sum(axis=0)).argmin()]]
+    scales, logs = problem.scales, problem.scales.centre[None]
+    several = scales.errors.sum() > 1 and (scales.errors & scales.free).any()
+    if not several or problem.layout.local.size or problem.options.search.optimiser is not None:
+        return x, logs
+    ends = _rivalling(problem, x, logs, tolerance=1e-2, effort=effort, reweigh=True)
+    return ends.x, ends.logs[[ends.cost.argmin()]]
 
 
 def _roughly(problem: Problem, x: Floats, logs: Floats, effort: Effort) -> Descent:

@@ -10,6 +10,7 @@ from aquajax.core._checks import count, finite
 from aquajax.numerics._types import Floats, Numbers
 
 MAX_STARTS = 10_000
+MANY_UNKNOWNS = 20
 _MOST_UNKNOWNS = 10**7
 
 
@@ -20,7 +21,7 @@ def starting_points(problem: Problem, random: np.random.Generator) -> Floats:
         u = _given(problem, starts)
     else:
         cheap = hasattr(problem.system.model, "fit_guess") or problem.system.route is not None
-        usual = 8 if cheap or len(layout.slots) > 20 else 32
+        usual = 8 if cheap or len(layout.slots) > MANY_UNKNOWNS else 32
         u = _scattered(
             problem, _checked_count(problem, usual if starts is None else starts), random
         )

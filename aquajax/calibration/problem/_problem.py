@@ -131,6 +131,16 @@ class Problem:
         residuals = [law.deviance(z[..., q], data.sides[:, q], xp) for q, law in laws]
         return Misfit(z, xp.stack(residuals, axis=-1), log_sd)
 
+    @np.errstate(all="ignore")
+    def suited_errors(self, values: Floats, logs: Floats) -> Floats:
+        """`logs` with each free error scale at the size of its residuals. It stays within a factor
+        of about seven below its guess, lest one column be fitted exactly at the others' cost."""
+        scales, logs = self.scales, np.array(logs)
+        squares = (self.misfit(values, logs).residuals ** 2).sum(axis=1)
+        logs[:, scales.errors] += np.log(squares / self.data.seen.sum(axis=0)) / 2
+        logs = np.fmin(np.maximum(logs, np.maximum(scales.centre - 2, scales.least)), scales.most)
+        return np.where(scales.errors & scales.free, logs, scales.centre)
+
     def slopes(self, z: Floats) -> Floats:
         """`ErrorLaw.slopes` of every observation."""
         laws = enumerate(self.system.laws)
