@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
-import diffrax
 import jax
 import numpy as np
 
@@ -24,6 +23,7 @@ from aquajax.calibration.problem._options import (
     Observing,
     Options,
     Search,
+    Solver,
 )
 from aquajax.calibration.problem._predictor import Effort
 from aquajax.calibration.problem._priors import Prior
@@ -54,7 +54,7 @@ def fit(
     key: Seed = None,
     optimiser: object = None,
     steps: int | None = None,
-    solver: str | diffrax.AbstractSolver | None = None,
+    solver: Solver = None,
     dt: float | None = None,
     level: float = 0.95,
     progress: Callable[[int, int], None] | None = None,
@@ -154,6 +154,7 @@ def _fit_each(
 
 def _compile_together(problems: Sequence[Problem]) -> None:
     """Compile rival models on several cores. In a cluster, programs must run in one order."""
+    problems = [problem for problem in problems if not problem.system.in_numpy]
     if len(problems) < 2 or jax.process_count() > 1:
         return
 

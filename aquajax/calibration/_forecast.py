@@ -8,8 +8,10 @@ from aquajax.calibration._fitted import Fit
 from aquajax.calibration.farm._backtest import farm_backtest
 from aquajax.calibration.farm._fitted import FarmFit
 from aquajax.calibration.farm._forecast import farm_fit, farm_forecast
-from aquajax.calibration.forecast import _backtest, _forecast
-from aquajax.calibration.forecast._result import Forecast, checked_paths
+from aquajax.calibration.forecast._backtest import checked_cutoffs, fit_backtest
+from aquajax.calibration.forecast._forecast import fit_forecast
+from aquajax.calibration.forecast._request import Request
+from aquajax.calibration.forecast._result import Forecast
 from aquajax.calibration.forecast._scores import Backtest
 from aquajax.calibration.problem._options import checked_level, number
 from aquajax.core._checks import generator
@@ -45,31 +47,13 @@ def forecast(
       The bands from records need no paths, and are the same for every seed.
     - `progress`: called with the number of ponds done and their total.
     """
+    market = None if market is None else number(market, "The market size", 1e-300)
+    request = Request(times, market, ponds, new_pond, checked_level(level), paths, progress)
+    random = generator(key)
     if not isinstance(fit, Records):
-        _check_fit(fit)
-        return _forecast.forecast(
-            fit,
-            times,
-            market=market,
-            ponds=ponds,
-            new_pond=new_pond,
-            level=level,
-            paths=paths,
-            key=key,
-            progress=progress,
-        )
-    generator(key)
+        return fit_forecast(_checked(fit), request, random)
     with shown("Learning the farm's growth"):
-        return farm_forecast(
-            _sizes(fit),
-            times,
-            market=None if market is None else number(market, "The market size", 1e-300),
-            ponds=ponds,
-            new_pond=new_pond,
-            level=checked_level(level),
-            paths=checked_paths(paths),
-            progress=progress,
-        )
+        return farm_forecast(_sizes(fit), request)
 
 
 def backtest(
@@ -87,13 +71,11 @@ def backtest(
     is the fit's own: if it was chosen by AICc, that choice has seen the later rows. For records,
     the default is the `backtest` that comes with their forecast.
     """
+    level = checked_level(level)
     if not isinstance(fit, Records | FarmFit):
-        _check_fit(fit)
-        return _backtest.backtest(
-            fit, cutoffs, level=level, paths=paths, key=key, progress=progress
-        )
-    level, records = checked_level(level), _sizes(fit if isinstance(fit, Records) else fit.records)
-    times = None if cutoffs is None else _backtest._cutoffs(records.time, cutoffs)
+        return fit_backtest(_checked(fit), cutoffs, level, paths, generator(key), progress)
+    records = _sizes(fit if isinstance(fit, Records) else fit.records)
+    times = None if cutoffs is None else checked_cutoffs(records.time, cutoffs)
     learned = (farm_fit(records, level) if isinstance(fit, Records) else fit)._learned
     return farm_backtest(records, learned, times, level, fed=False, progress=progress)
 
@@ -109,9 +91,10 @@ def _sizes(records: Records) -> Records:
     return records.select(weights if len(weights) == 1 else records.name)
 
 
-def _check_fit(fit: object) -> None:
+def _checked(fit: object) -> Fit:
     if not isinstance(fit, Fit):
         raise InputError(
             "Expected records from aquajax.read, or the result of aquajax.fit or load_fit, not "
             f"{fit!r:.60}."
         )
+    return fit

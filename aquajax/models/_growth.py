@@ -1,7 +1,11 @@
-"""Growth curves, each as the rate equation of one state."""
+"""Growth curves, each as the rate equation of one state.
 
-from collections.abc import Iterator, Sequence
-from typing import final
+A curve's `_solved` is its `fit_solution` in NumPy, with the derivatives in the start and in each
+parameter, for the `free` values given by name. With it a fit has nothing to compile.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TypeAlias, final
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +15,8 @@ from aquajax.core._parameters import param
 from aquajax.models._declare import amount, require_positive
 from aquajax.models._growth_data import Series, growth_warnings, guess_bounded, guess_rate
 from aquajax.numerics._types import Floats, Scalar, State
+
+Named: TypeAlias = Mapping[str, Floats]
 
 
 class _Weight(Model):
@@ -45,6 +51,26 @@ class _BoundedWeight(_Weight):
         W = self.Winf * jnp.exp(-distance * _log1prel(nu * distance))
         return (jnp.where(y0[0] > 0, W, 0.0),)
 
+    def _solved(self, W0: Floats, elapsed: Floats, free: Named) -> tuple[Floats, Named]:
+        k, final = free.get("k", self.k), free.get("Winf", self.Winf)
+        nu = free.get("nu", getattr(self, "nu", self._shape))
+        nu = np.where(nu == 0, 1e-100, nu)
+        size, fading = np.log(np.maximum(W0 / final, 1e-30)), np.exp(-k * elapsed)
+        first = np.expm1(-nu * size) / nu
+        distance = first * fading
+        W = np.where(W0 > 0, final * np.exp(-np.log1p(nu * distance) / nu), 0)
+        by_distance = -W / (1 + nu * distance)
+        by_size = -by_distance * fading * (1 + nu * first) * (1e-30 * final < W0)
+        slopes = {
+            "W": by_size / np.where(W0 > 0, W0, 1),
+            "k": -by_distance * distance * elapsed,
+            "Winf": (W - by_size) / final,
+        }
+        if "nu" in free:
+            slopes["nu"] = by_distance * fading * size**2 * _exprel_slope(-nu * size)
+            slopes["nu"] -= W * distance * (distance * _log1prel_slope(nu * distance))
+        return W, slopes
+
     def _log_size(self, W: Scalar) -> Scalar:
         """ln(W / Winf), kept finite at W = 0 so that the rate there is 0 and not NaN."""
         return jnp.log(jnp.maximum(W, 1e-30 * self.Winf) / self.Winf)
@@ -76,6 +102,10 @@ class Exponential(_Weight):
     def fit_warnings(self, series: Series, free: Sequence[str]) -> Iterator[str]:
         """What a user should know about this fitted curve."""
         return growth_warnings(*series["W"], "", None)
+
+    def _solved(self, W0: Floats, elapsed: Floats, free: Named) -> tuple[Floats, Named]:
+        factor = np.exp(free.get("k", self.k) * elapsed)
+        return W0 * factor, {"W": factor, "k": W0 * factor * elapsed}
 
 
 @final
@@ -184,6 +214,11 @@ class BertalanffyLength(Model):
         """What a user should know about this fitted curve."""
         return growth_warnings(*series["L"], "Linf", self.Linf if "Linf" in free else None)
 
+    def _solved(self, L0: Floats, elapsed: Floats, free: Named) -> tuple[Floats, Named]:
+        final, fading = free.get("Linf", self.Linf), np.exp(-free.get("k", self.k) * elapsed)
+        short = (final - L0) * fading
+        return final - short, {"L": fading, "k": short * elapsed, "Linf": 1 - fading}
+
 
 def growth_curves(kind: str) -> list[Model]:
     """The curves to compare on a "weight", a "length", or a quantity of unknown kind."""
@@ -206,3 +241,14 @@ def _log1prel(x: Scalar) -> Scalar:
     safe = jnp.where(small, 1.0, x)
     series = 1 - x * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x / 5)))
     return jnp.where(small, series, jnp.log1p(safe) / safe)
+
+
+def _exprel_slope(x: Floats) -> Floats:
+    series = 1 / 2 + x * (1 / 3 + x * (1 / 8 + x * (1 / 30 + x / 144)))
+    rise = np.expm1(x)
+    return np.where(np.abs(x) < 1e-2, series, (1 + rise - rise / x) / x)
+
+
+def _log1prel_slope(x: Floats) -> Floats:
+    series = -1 / 2 + x * (2 / 3 - x * (3 / 4 - x * 4 / 5))
+    return np.where(np.abs(x) < 1e-3, series, (1 / (1 + x) - np.log1p(x) / x) / x)

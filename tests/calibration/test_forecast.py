@@ -1,5 +1,7 @@
 """The filter, and the forecasts and backtests that rest on it."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 from pytest import approx
@@ -141,6 +143,13 @@ def test_a_backtest_never_sees_the_later_rows(pooled):
     assert list(other.to_dataframe()["upper"]) == approx(list(check.to_dataframe()["upper"]))
     assert other.inside < check.inside
     assert "forecast" in check.plot().get_ylabel()
+
+
+def test_a_backtest_does_not_score_a_limit_of_detection(pooled):
+    records = pooled.records
+    limits = {records.name: 1 * (records.time == records.time.max())}
+    fit = aj.fit("bertalanffy", dataclasses.replace(records, censored=limits), pooling="shared")
+    assert aj.backtest(fit, 70, paths=200).n == 10 - limits[records.name].sum()
 
 
 def test_a_backtest_rolls_through_several_cutoffs(pooled):

@@ -2,6 +2,7 @@
 
 import re
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -24,6 +25,7 @@ from tests.calibration.cases import (
     cycles,
     estimates,
     noisy,
+    warns,
 )
 
 STARTS = {"hare0": 30, "lynx0": 4}
@@ -137,6 +139,36 @@ def test_an_event_that_a_state_sets_off(tmp_path):
     assert aj.load_fit(tmp_path / "fit.json", model=Decay()).predict(20) == approx(fit.predict(20))
 
 
+def refilled(level, times):
+    return np.exp(-(0.3 * times % -np.log(level)))
+
+
+@pytest.mark.parametrize("solver", [None, pytest.param(diffrax.Tsit5(), marks=pytest.mark.slow)])
+def test_each_pond_has_its_own_level_or_none(solver):
+    times, levels = np.arange(10.0), {"A": 0.5, "B": 0.7}
+    events = {p: aj.Event(aj.When("y", below=x), add={"y": 1 - x}) for p, x in levels.items()}
+    table = [*(refilled(level, times) for level in levels.values()), np.exp(-0.3 * times)]
+    records = aj.Records.from_arrays(
+        np.tile(times, 3), np.ravel(table), group=np.repeat([*"ABC"], 10)
+    )
+    how = {"pooling": "shared", "starts": 1, "solver": solver}
+    fit = aj.fit(Decay(k=0.301), records, y0=[1.0], events=events, **how)
+    assert fit["k"].estimate == approx(0.3, rel=1e-6) and len(fit._problem.system.triggers) == 1
+    assert fit.predict(20, pond="B")[0, 0] == approx(refilled(0.7, 20), rel=1e-5)
+    assert fit.predict(20)[0, 0] == approx(np.exp(-6), rel=1e-5)
+
+
+def test_a_planned_crossing_leaves_the_past_alone():
+    times = np.arange(10.0)
+    records = aj.Records.from_arrays(times, np.exp(0.1 * times))
+    fit = aj.fit(aj.models.Exponential(), records)
+    past, ahead = (aj.Event(aj.When("W", above=level), remove={"W": 0.5}) for level in (1.2, 3))
+    plan = fit.planned(events=[past, ahead])
+    assert plan.predict([5, 10, 12])[:, 0] == approx(np.exp([0.5, 1, 1.2]) * [1, 1, 0.5], rel=1e-6)
+    today = plan._outlook(None)
+    assert today.y0 == approx([np.exp(0.9)], rel=1e-6) and today.events[1] is ahead
+
+
 def test_the_time_of_a_jump():
     class Stopping(Decay):
         end: float = aj.param(3.0, bounds=(0, 10))
@@ -193,6 +225,7 @@ def test_a_network_learns_an_unknown_term(width, depth, tmp_path):
     model = Unknown(eqx.nn.MLP(1, 1, width, depth, jnp.tanh, key=jax.random.key(0)))
     fit = aj.fit(model, records, starts=2, steps=150)
     assert ("2,497 weights of 'network' were trained" in fit.summary()) == (depth == 2)
+    assert warns(fit, "only the last 49 of the 2,497 weights") == (depth == 2)
     sizes = np.array([0.2, 0.5, 0.8])
     assert jax.vmap(fit.model.network)(sizes[:, None])[:, 0] == approx(1 - sizes, abs=0.03)
     assert fit.draws(5, key=0).network.layers[0].weight.shape == (5, width, 1)

@@ -1,5 +1,6 @@
 """The search on awkward problems: many ponds, wide bounds, and estimates that lie on a bound."""
 
+import jax
 import numpy as np
 import pytest
 from pytest import approx
@@ -8,6 +9,8 @@ from scipy import optimize, stats
 import aquajax as aj
 from aquajax.calibration.problem._predictor import Predictor, block_program
 from aquajax.calibration.uncertainty import _estimates
+from aquajax.core._model import with_values
+from aquajax.models._growth import growth_curves
 from tests.calibration.cases import (
     DAYS,
     Line,
@@ -71,6 +74,52 @@ def test_a_closed_form_gives_what_stepping_does_and_is_not_inherited_with_other_
     assert closed._problem.system.closed_form
     assert stepped["k"].estimate == approx(2 * closed["k"].estimate, rel=1e-3)
     assert stepped.aicc == approx(closed.aicc, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    "curve",
+    [*growth_curves(""), *(aj.models.Richards(nu=nu) for nu in (0.0, 1e-9, 1e-3, -0.9, 6.0))],
+)
+def test_a_curves_own_derivatives_are_those_of_its_closed_form(curve):
+    (state,), days = curve.states, np.array([0, 1e-3, 5, 80, 2000.0])
+    start = np.repeat([0.5, 990, 4000.0], days.size)
+    free = {name: np.full(start.shape, value) for name, value in curve.parameters.items()}
+    with np.errstate(all="ignore"):
+        values, slopes = curve._solved(start, np.tile(days, 3), free)
+
+    def solution(free):
+        return with_values(curve, {n: free[n] for n in curve.parameters}).fit_solution(
+            free[state][None], 0.0, np.tile(days, 3)
+        )[0]
+
+    exact, backward = jax.vjp(solution, free | {state: start})
+    assert values == approx(np.asarray(exact), rel=1e-10)
+    for name, slope in backward(np.ones(start.size))[0].items():
+        assert slopes[name] / values == approx(np.asarray(slope) / values, rel=1e-8, abs=1e-10)
+
+
+def test_growth_curves_and_a_farms_forecast_compile_nothing(python):
+    script = """
+import sys, jax, aquajax as aj
+jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: print(event))
+aj.fit("auto", aj.nsukka(), pooling="shared").draws(20, key=0)
+aj.forecast(aj.nsukka())
+print({"diffrax", "optax", "optimistix"} & {*sys.modules})
+"""
+    assert python(script).split() == ["set()"]
+
+
+def test_a_closed_form_of_the_users_own_is_used():
+    class Solved(Line):
+        def fit_solution(self, y0, start, t):
+            return (y0[0] + self.slope * (t - start),)
+
+        rates = Line.rates
+
+    values = noisy(3 + 2 * T, 0.05)
+    fit = aj.fit(Solved(), aj.Records.from_arrays(T, values))
+    assert fit._problem.system.closed_form
+    assert (fit.model.slope, fit.y0[0]) == approx(np.polyfit(T, values, 1))
 
 
 @pytest.mark.parametrize(

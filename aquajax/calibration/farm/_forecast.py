@@ -1,6 +1,6 @@
 """The forecast of each pond by the farm's own model."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -9,18 +9,15 @@ from aquajax.calibration.farm._doubts import learn
 from aquajax.calibration.farm._fitted import NEW_POND, FarmFit
 from aquajax.calibration.farm._future import Future
 from aquajax.calibration.farm._standing import Standing, present, standings
-from aquajax.calibration.forecast._request import (
-    asked_times,
-    market_cautions,
-    named_ponds,
-    round_times,
-)
-from aquajax.calibration.forecast._result import Band, Forecast, MarketDay
+from aquajax.calibration.forecast._request import Request, asked_times, round_times
+from aquajax.calibration.forecast._result import Band, Forecast, MarketDay, market_cautions
+from aquajax.core._checks import count
 from aquajax.data._records import Records
 from aquajax.data._words import listed
-from aquajax.numerics._types import Floats, Indices, Numbers
+from aquajax.numerics._types import Floats, Indices
 
 _SHOWN_TIMES, _GAPS_AHEAD = 24, 8
+_PATHS, _MOST_PATHS = 1000, 10**6
 
 
 def farm_fit(records: Records, level: float) -> FarmFit:
@@ -28,18 +25,10 @@ def farm_fit(records: Records, level: float) -> FarmFit:
     return FarmFit(records, level, doubts, learned)
 
 
-def farm_forecast(
-    records: Records,
-    times: Numbers | None,
-    *,
-    market: float | None,
-    ponds: str | Sequence[str] | None,
-    new_pond: bool,
-    level: float,
-    paths: int,
-    progress: Callable[[int, int], None] | None,
-) -> Forecast:
-    names = named_ponds(records.ponds, ponds, new_pond)
+def farm_forecast(records: Records, request: Request) -> Forecast:
+    times, market, _, new_pond, level, paths, progress = request
+    paths = _PATHS if paths is None else count(paths, "paths", least=20, most=_MOST_PATHS)
+    names = request.names(records.ponds)
     fit = farm_fit(records, level)
     chosen, last, now = _chosen(fit, names, new_pond, only_current=times is None)
     span, own = fit.end_time - fit.start_time, times is None

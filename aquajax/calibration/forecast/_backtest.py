@@ -1,7 +1,5 @@
 """`backtest`: forecasts made from the past alone, set against what was then observed."""
 
-from __future__ import annotations
-
 import dataclasses
 from collections.abc import Callable, Iterator
 
@@ -10,38 +8,32 @@ import numpy as np
 from aquajax._errors import InputError
 from aquajax.calibration._fit import solve
 from aquajax.calibration._fitted import Fit
-from aquajax.calibration.forecast._forecast import check_fit, forecast
+from aquajax.calibration.forecast._forecast import fit_forecast
+from aquajax.calibration.forecast._request import Request
 from aquajax.calibration.forecast._result import Forecast
 from aquajax.calibration.forecast._scores import Backtest as Backtest
 from aquajax.calibration.forecast._scores import carried_on, scored
-from aquajax.calibration.problem._options import Plan, Search, checked_level
+from aquajax.calibration.problem._options import Plan, Search
 from aquajax.calibration.problem._setup import TooFewPoints, build_problem
 from aquajax.calibration.uncertainty._curves import predicted
 from aquajax.core._checks import finite, generator
 from aquajax.data._records import Records
 from aquajax.data._words import counted
-from aquajax.numerics._types import Floats, Numbers, Seed
+from aquajax.numerics._types import Floats, Numbers
 
 MAX_CUTOFFS = 200
 
 
-def backtest(
+def fit_backtest(
     fit: Fit,
-    cutoffs: Numbers | None = None,
-    *,
-    level: float = 0.9,
-    paths: int | None = None,
-    key: Seed = None,
-    progress: Callable[[int, int], None] | None = None,
+    cutoffs: Numbers | None,
+    level: float,
+    paths: int | None,
+    random: np.random.Generator,
+    progress: Callable[[int, int], None] | None,
 ) -> Backtest:
-    """Refit the model afresh on the data up to each cutoff, and forecast all the later rows.
-
-    The default cutoffs are up to four times in the later half of the records. The model is the
-    fit's own: if it was chosen by AICc, that choice has seen the later rows.
-    """
-    check_fit(fit)
-    level, random, records = checked_level(level), generator(key), fit.records
-    times, rows, cautions = _cutoffs(records.time, cutoffs), [], []
+    records, rows, cautions = fit.records, [], []
+    times = checked_cutoffs(records.time, cutoffs)
     for done, cutoff in enumerate(times):
         if progress is not None:
             progress(done, len(times))
@@ -64,16 +56,20 @@ def backtest(
             cautions.append(f"The fit up to {cutoff:g} did not converge.")
         if known.any():
             tested, seed = records.subset(known), int(random.integers(2**31))
-            ahead = forecast(
-                early, tested.time, ponds=tested.ponds, level=level, paths=paths, key=seed
-            )
+            request = Request(tested.time, None, tested.ponds, False, level, paths, None)
+            ahead = fit_forecast(early, request, generator(seed))
             rows += [(cutoff, *row) for row in _scored(early, tested, ahead)]
     if not rows:
         raise InputError(" ".join(["No cutoff leaves enough to fit and to test.", *cautions[:1]]))
+    cautions += [
+        f"Each refit of {name!r} starts from the weights of this fit, which has seen the later "
+        "rows, so these errors may be too small."
+        for name in fit._problem.options.trained
+    ]
     return scored(rows, records, level, cautions)
 
 
-def _cutoffs(time: Floats, cutoffs: Numbers | None) -> Floats:
+def checked_cutoffs(time: Floats, cutoffs: Numbers | None) -> Floats:
     distinct = np.unique(time)
     if cutoffs is None:
         later = distinct[(distinct.size - 1) // 2 : max(distinct.size - 1, 1)]
@@ -106,6 +102,8 @@ def _scored(early: Fit, later: Records, result: Forecast) -> Iterator[tuple[obje
             carried = carried_on(early.records.time[past], early.records[name][past], times)
             ahead = times - band.time[0]
             ours = (band.lower[at, q], band.upper[at, q], band.median[at, q], curve[:, q])
+            # A limit of detection is no observation to score against.
+            values = np.where(later.censored.get(name, 0) == 0, values, np.nan)
             for row in zip(times, values[own], *ours, *carried, ahead, strict=True):
                 if np.isfinite(row[1]):
                     yield (band.pond, name, *row)

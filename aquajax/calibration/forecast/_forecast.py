@@ -1,10 +1,7 @@
 """`forecast`: what each pond will weigh, and when it reaches market size."""
 
-from __future__ import annotations
-
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -12,24 +9,22 @@ from aquajax._errors import InputError
 from aquajax.calibration._fit import solve
 from aquajax.calibration._fitted import Fit
 from aquajax.calibration.forecast._paths import Future, futures, with_noise
-from aquajax.calibration.forecast._request import (
-    asked_times,
+from aquajax.calibration.forecast._request import Request, asked_times, round_times
+from aquajax.calibration.forecast._result import (
+    NEW_POND,
+    Band,
+    Forecast,
+    MarketDay,
     market_cautions,
-    named_ponds,
-    round_times,
 )
-from aquajax.calibration.forecast._result import NEW_POND, Band, Forecast, MarketDay
-from aquajax.calibration.problem._options import Search, checked_level, number
+from aquajax.calibration.optimise._optimum import Optimum
+from aquajax.calibration.problem._options import Search
 from aquajax.calibration.problem._problem import Problem
 from aquajax.calibration.problem._setup import build_problem
 from aquajax.calibration.uncertainty._curves import checked_times, unscaled
 from aquajax.calibration.uncertainty._draws import checked_draws
 from aquajax.calibration.uncertainty._sample import held_inputs
-from aquajax.core._checks import generator
-from aquajax.numerics._types import Floats, Numbers, Seed
-
-if TYPE_CHECKING:
-    from aquajax.calibration.optimise._optimum import Optimum
+from aquajax.numerics._types import Floats, Numbers
 
 _MOST_VALUES = 2**25
 _MOST_ROWS = 512
@@ -37,38 +32,14 @@ _SHOWN_TIMES = 16
 _ERRORS_A_PATH = 12
 
 
-def forecast(
-    fit: Fit,
-    times: Numbers | None = None,
-    *,
-    market: float | None = None,
-    ponds: str | Sequence[str] | None = None,
-    new_pond: bool = False,
-    level: float = 0.9,
-    paths: int | None = None,
-    key: Seed = None,
-    progress: Callable[[int, int], None] | None = None,
-) -> Forecast:
-    """Forecast each pond from its latest observations, with a prediction band.
-
-    The model is first refitted with process noise, unless it has some, so that noise in growth is
-    told apart from error in weighing. Each path of an ensemble then gets its own draw of the
-    parameters and of the pond's present state.
-
-    - `times`: on the records' clock; by default, round times up to half the records' span ahead.
-      A pond gets those after its last observation.
-    - `market`: a value of the first observed quantity, whose time of reaching is wanted.
-    - `ponds`: which to forecast; by default all.
-    - `new_pond`: forecast instead a pond like these that is yet to be stocked.
-    - `paths`, `key`: the number of paths for each pond, by default 1,000, and their seed.
-    - `progress`: called with the number of ponds done and their total.
-    """
-    check_fit(fit)
-    problem, level, random = fit._problem, checked_level(level), generator(key)
-    chosen = _chosen(problem, ponds, new_pond)
+def fit_forecast(fit: Fit, request: Request, random: np.random.Generator) -> Forecast:
+    """The model is first refitted with process noise, unless it has some, so that noise in growth
+    is told apart from error in weighing. Each path of an ensemble then gets its own draw of the
+    parameters and of the pond's present state."""
+    times, market, _, _, level, paths, progress = request
+    problem, chosen = fit._problem, _chosen(fit._problem, request)
     lasts = {i: fit.start_time if i is None else problem.data.lasts[i] for i in chosen}
     asked = _times(problem, times, min(lasts.values()))
-    market = None if market is None else number(market, "The market size", 1e-300)
     paths = _paths(problem, paths, asked)
     horizon = asked.max() if market is None else max(asked.max(), _limit(problem, 2.0))
     chosen = [i for i in chosen if lasts[i] < horizon]
@@ -104,11 +75,6 @@ def forecast(
     return dataclasses.replace(result, warnings=cautions)
 
 
-def check_fit(fit: object) -> None:
-    if not isinstance(fit, Fit):
-        raise InputError(f"Expected the result of aquajax.fit or load_fit, not {fit!r:.60}.")
-
-
 def _with_fewer_rows(fit: Fit) -> Fit:
     """The fit again on at most `_MOST_ROWS` rows of each pond, the first and last among them."""
     problem, records = fit._problem, fit.records
@@ -124,12 +90,10 @@ def _with_fewer_rows(fit: Fit) -> Fit:
     return solve(build_problem(options, records.subset(kept)))
 
 
-def _chosen(
-    problem: Problem, ponds: str | Sequence[str] | None, new_pond: bool
-) -> list[int | None]:
+def _chosen(problem: Problem, request: Request) -> list[int | None]:
     known = problem.layout.ponds
-    names = named_ponds(known, ponds, new_pond)
-    if not new_pond:
+    names = request.names(known)
+    if not request.new_pond:
         return [int(i) for i in np.flatnonzero(np.isin(known, names or known))]
     if any(slot.pooling == "separate" for slot in problem.layout.slots):
         raise InputError("Ponds fitted separately say nothing of a new one. Pool them.")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, final
 
@@ -22,13 +22,13 @@ from aquajax.calibration.forecast._scores import Backtest
 from aquajax.calibration.uncertainty._diagnostics import rounded
 from aquajax.core._checks import count, finite, generator
 from aquajax.data._records import Records
-from aquajax.data._words import counted
+from aquajax.data._words import counted, listed
 from aquajax.numerics._types import Floats, Numbers, Seed
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_PATHS, _MOST_PATHS, _MOST_VALUES = 1000, 10**6, 2**26
+_MOST_VALUES = 2**26
 _VALUES = ("median", "lower", "upper", "true_lower", "true_upper")
 
 
@@ -311,8 +311,29 @@ class Forecast(Result):
         ]
 
 
-def checked_paths(paths: int | None) -> int:
-    return _PATHS if paths is None else count(paths, "paths", least=20, most=_MOST_PATHS)
+def market_cautions(
+    records: Records, market: float | None, days: Sequence[MarketDay], horizon: float
+) -> Iterator[str]:
+    if market is None:
+        return
+    name = next(iter(records.values))
+    heaviest, unit = np.nanmax(records[name]), f" {records.units[name]}".rstrip()
+    if market > 1.5 * heaviest > 0:
+        yield (
+            f"The market size is {market / heaviest:.3g} times the largest value observed, "
+            "so its day is an extrapolation."
+        )
+    if market < 0.1 * heaviest:
+        yield (
+            f"The market size, {market:g}{unit}, is far below the largest value observed, "
+            f"{heaviest:g}{unit}. Check that it is given in the same unit."
+        )
+    if late := [day.pond for day in days if np.isinf(day.upper)]:
+        where = f" in pond {listed(late)}" if len(records.ponds) > 1 else ""
+        yield (
+            f"The market size may not be reached{where} by {records.time_unit or 'time'} "
+            f"{horizon:g}, where the search ends, so the interval of its day is open."
+        )
 
 
 def _table(kind: type, rows: Sequence[object]) -> pd.DataFrame:

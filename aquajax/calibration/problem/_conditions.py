@@ -7,6 +7,7 @@ from typing import NamedTuple, final
 import numpy as np
 
 from aquajax._errors import InputError, unknown
+from aquajax.calibration.problem._crossings import as_given, planned
 from aquajax.calibration.problem._inputs import Input, by_pond, planned_input, read_input
 from aquajax.calibration.problem._options import ByPond, Options
 from aquajax.calibration.problem._signal import Signal, typical_signal
@@ -58,7 +59,7 @@ class Farm:
         if len(ponds) == 1:
             return ponds[0]
         signals = zip(*(pond.inputs for pond in ponds), strict=True)
-        alike = len({tuple(map(id, pond.events)) for pond in ponds}) == 1
+        alike = len({tuple(id(as_given(e)) for e in pond.events) for pond in ponds}) == 1
         return Conditions(
             start_time=float(np.median([pond.start_time for pond in ponds])),
             y0=np.median([pond.y0 for pond in ponds], axis=0),
@@ -140,6 +141,7 @@ def farm_of(
     starts = np.tile(y0, (size, 1))
     for state, values in begun.values.items():
         starts[:, own_states(options.model).index(state)] = values
+    plans = [_of_pond(options.plan.events, name) for name in last_of]
     ponds = tuple(
         Conditions(
             start_time=float(begun.times[i]),
@@ -148,12 +150,13 @@ def farm_of(
             ends=tuple(float(one.ends[i]) for one in inputs.values()),
             events=(
                 *_of_pond(options.events, name),
-                *events_from(_of_pond(options.plan.events, name), last),
+                *(planned(event, options.model, last) for event in events_from(plan, last)),
             ),
         )
-        for i, (name, last) in enumerate(last_of.items())
+        for i, ((name, last), plan) in enumerate(zip(last_of.items(), plans, strict=True))
     )
-    shared = (*options.events.get(None, ()), *options.plan.events.get(None, ()))
+    later = (planned(e, options.model, lasts.max()) for e in options.plan.events.get(None, ()))
+    shared = (*options.events.get(None, ()), *later)
     notes = [*begun.notes, *(note for one in inputs.values() for note in one.notes)]
     warnings = [warning for one in inputs.values() for warning in one.warnings]
     if options.events:
@@ -178,7 +181,7 @@ def events_from(events: tuple[Event, ...], start: float) -> Iterator[Event]:
     """The events without the times before `start`."""
     for event in events:
         if not is_timed(event) or (later := np.asarray(event.time) >= start).all():
-            yield event
+            yield as_given(event, start)
         elif later.any():
             add, remove = (
                 {state: np.broadcast_to(size, later.shape)[later] for state, size in sizes.items()}

@@ -33,6 +33,11 @@ def catalogue_name(model: Model) -> str | None:
     return next((name for name in kin if structure == jax.tree.structure(CATALOGUE[name]())), None)
 
 
+def is_growth_curve(model: Model) -> bool:
+    """Whether it is one of the catalogue's own curves, which NumPy can solve."""
+    return hasattr(type(model), "_solved") and type(model) in CATALOGUE.values()
+
+
 def from_catalogue(name: str) -> Model:
     if name not in CATALOGUE:
         raise unknown("model", name, ["auto", *CATALOGUE])

@@ -2,9 +2,8 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import NamedTuple, TypeAlias, TypeVar, final
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypeVar, final
 
-import diffrax
 import numpy as np
 
 from aquajax._errors import InputError
@@ -16,11 +15,15 @@ from aquajax.core._forced import Series, Steps
 from aquajax.core._model import Model
 from aquajax.numerics._types import Number, Numbers, Scalar, Seed, State
 
+if TYPE_CHECKING:
+    import diffrax
+
 T = TypeVar("T")
 
 Observing: TypeAlias = str | Callable[[Model, Scalar, State], Number]
 KnownStart: TypeAlias = Numbers | Mapping[str, Number | str] | None
 Events: TypeAlias = Event | Sequence[Event] | Mapping[str, Event | Sequence[Event]] | None
+Solver: TypeAlias = "str | diffrax.AbstractSolver | None"
 Planned: TypeAlias = float | Series | Steps
 # Values by the name of a pond. The key `None` stands for every pond.
 ByPond: TypeAlias = Mapping[str | None, T]
@@ -74,7 +77,7 @@ class Options:
     df: float = 4.0
     weighted: bool = False
     pooling: str | Mapping[str, str] | None = None
-    solver: str | diffrax.AbstractSolver | None = None
+    solver: Solver = None
     dt: float | None = None
     level: float = 0.95
     search: Search = Search()

@@ -2,11 +2,13 @@
 
 Every start, pond, profile point and draw is a lane of that block. So the number of ponds, their
 pooling, the bounds and the priors never cause a recompile; only the model, its unknowns and the
-length of the longest pond, rounded up to a power of two, do.
+length of the longest pond, rounded up to a power of two, do. The growth curves of the catalogue
+compile nothing at all.
 """
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple, final
 
@@ -15,9 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from aquajax.calibration.problem._filter import run_filter
-from aquajax.calibration.problem._shooting import shoot
-from aquajax.calibration.problem._system import Ending, Lanes, System
+from aquajax.calibration.problem._system import Belief, Ending, Lanes, System
 from aquajax.calibration.problem._timeline import Shapes, Timeline
 from aquajax.numerics._blocks import block_indices
 from aquajax.numerics._devices import on_each_device, usable_devices
@@ -72,6 +72,10 @@ class Program(NamedTuple):
 
 
 def predict(system: System, lanes: Lanes) -> tuple[Float[Array, "part row quantity lane"], Ending]:
+    # These load the solvers, and Diffrax with them.
+    from aquajax.calibration.problem._filter import run_filter
+    from aquajax.calibration.problem._shooting import shoot
+
     if system.filtered:
         return run_filter(system, lanes)
     values, ending = shoot(system, lanes)
@@ -145,11 +149,14 @@ class Predictor:
         self.devices = usable_devices()[: 1 if alone else None]
         self._unknowns = sum(len(t.entries) for t in system.targets if t.role != "noise")
         self.arrays = Packed.of(system).arrays
+        self._in_numpy = system.in_numpy
         self._programs = dict[bool, Program]()
 
     def __call__(self, unknowns: Floats, noise: Floats, effort: Effort) -> Prediction:
         """Predict the timeline's points for `unknowns` (batch, pond, unknown) and `noise`
         (batch, noise)."""
+        if self._in_numpy:
+            return self._curve(unknowns)
         timeline, batch = self.timeline, (len(unknowns), len(self.timeline.owner))
         parts = [unknowns[:, timeline.owner], noise[:, None], effort.settings(timeline)]
         parts = [
@@ -203,11 +210,30 @@ class Predictor:
             return whole.reshape(-1, *whole.shape[3:])[: len(rows)]
 
         found = jax.tree.map(joined, *blocks)
-        states = len(self.system.model.states) ** (1 + self.system.filtered)
-        numbers = sum(leaf.size for leaf in jax.tree.leaves(self.arrays))
-        each = (self._unknowns + 1) * (states + numbers / 10) * (states if program.stiff else 1)
-        self.work += each * float(found.ending.steps.sum())
+        self._count(float(found.ending.steps.sum()), program.stiff)
         return found
+
+    @np.errstate(all="ignore")
+    def _curve(self, unknowns: Floats) -> Prediction:
+        """A growth curve at each point, which is a solve of its own."""
+        system, stops = self.system, self.timeline.shapes.unpack(self.timeline.packed.T)
+        names, (state,) = [target.source for target in system.targets], system.model.states
+        free = {name: unknowns[:, self.timeline.owner, i] for i, name in enumerate(names)}
+        y0, elapsed = free.get(state, stops.y0[0]), stops.each.time[0] - stops.start_time
+        y, slopes = system.model._solved(y0, elapsed, free)  # type: ignore[attr-defined]
+        values = np.stack([law.scaled(y) for law in system.laws], axis=-1)
+        jacobian = np.empty((*values.shape, len(names)))
+        for (q, law), (i, name) in itertools.product(enumerate(system.laws), enumerate(names)):
+            jacobian[..., q, i] = slopes[name] / y if law.log else slopes[name]
+        self._count(y.size, stiff=False)
+        ending = Ending(Belief(y[..., None]), np.ones(y.shape))
+        return Prediction(values[:, None], jacobian[:, None], ending)
+
+    def _count(self, steps: float, stiff: bool) -> None:
+        states = len(self.system.model.states) ** (1 + self.system.filtered)
+        numbers = sum(leaf.size for leaf in self.arrays if leaf is not None)
+        each = (self._unknowns + 1) * (states + numbers / 10) * (states if stiff else 1)
+        self.work += each * steps
 
     def _block(self, stiff: bool) -> tuple[int, int]:
         """The groups of a device's block, and the lanes of a group. A lone solve pays for a whole

@@ -15,6 +15,7 @@ from aquajax.calibration.problem._conditions import (
     is_timed,
     start_columns,
 )
+from aquajax.calibration.problem._crossings import crossing_forms
 from aquajax.calibration.problem._error_laws import ErrorLaw
 from aquajax.calibration.problem._free_parameters import Unknowns, choose_unknowns, start_names
 from aquajax.calibration.problem._inputs import input_columns, unused_columns
@@ -25,7 +26,7 @@ from aquajax.calibration.problem._matching import (
     unit_changes,
     without_knowns,
 )
-from aquajax.calibration.problem._networks import weights_of
+from aquajax.calibration.problem._networks import MOST_DIRECT, weights_of
 from aquajax.calibration.problem._observations import Observations
 from aquajax.calibration.problem._options import Options
 from aquajax.calibration.problem._problem import Problem
@@ -102,15 +103,17 @@ def build_problem(options: Options, records: Records) -> Problem:
     notes = [*unknowns.notes, *farm.notes, *[f"Not fitted: {listed(ignored)}."] * bool(ignored)]
     if censored := int(np.count_nonzero(data.sides)):
         notes.append(f"{counted(censored, 'value')} beyond a limit of detection count as censored.")
+    warnings = [*farm.warnings, *unused_columns(options, records, inputs)]
     for name, last in options.trained.items():
         if last < (size := weights_of(model, name).size):
-            notes.append(
-                f"The {size:,} weights of {name!r} were trained by Optax. Intervals and draws vary "
-                f"only the last {last}, and so may be too narrow."
+            notes.append(f"The {size:,} weights of {name!r} were trained by Optax.")
+            warnings.append(
+                f"Intervals, draws and bands vary only the last {last} of the {size:,} weights of "
+                f"{name!r}, so they are too narrow, above all away from the data. For doubt in "
+                f"every weight, use a network of at most {MOST_DIRECT}."
             )
-    warnings = (*farm.warnings, *unused_columns(options, records, inputs))
     return Problem(
-        options, records, fixed, system, farm, data, layout, scales, tuple(notes), warnings
+        options, records, fixed, system, farm, data, layout, scales, tuple(notes), tuple(warnings)
     )
 
 
@@ -145,8 +148,6 @@ def _system(
     for event in events:
         for state in (*event.add, *event.remove):
             state_index(options.model, state)
-        if not is_timed(event) and not any(event is shared for shared in farm.events):
-            raise InputError("An event that a state sets off must be the same for all ponds.")
         if (
             is_timed(event)
             and event.change
@@ -159,7 +160,7 @@ def _system(
         model=unknowns.model,
         sizes=_sizes(unknowns, data, observers),
         changes=tuple(changes) if any(map(is_timed, events)) else None,
-        triggers=tuple(event for event in farm.events if not is_timed(event)),
+        triggers=crossing_forms(pond.events for pond in farm.ponds),
         targets=unknowns.targets,
         inputs=farm.inputs,
         observers=observers,

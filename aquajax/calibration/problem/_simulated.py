@@ -1,4 +1,4 @@
-"""One lane solved by `simulate`: with memory, with a solver of the user's, or in reverse mode."""
+"""One lane solved by `simulate`: with a memory, or with a solver of the user's."""
 
 from typing import final
 
@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from aquajax.calibration.problem._system import Change, Lanes, Route, Stops, System
+from aquajax.calibration.problem._crossings import with_numbers
+from aquajax.calibration.problem._system import Change, Lanes, Stops, System
 from aquajax.core._events import Event
 from aquajax.core._forced import Forced
 from aquajax.core._model import Model, Wrapper
@@ -33,14 +34,15 @@ def simulated(system: System, lane: Lanes) -> tuple[Path, Scalar]:
     """The states at each stop, and the number of steps."""
     from aquajax.solvers._simulate import simulate
 
-    route, stops = system.route or Route(None, None, None), lane.stops
+    route, stops = system.route, lane.stops
+    assert route is not None
     model, times = system.filled(lane.unknowns), jnp.append(stops.start_time, stops.each.time)
     if (inputs := stops.each.inputs) is not None:
         legs = {name: _Legs(times, *inputs[..., i].T) for i, name in enumerate(system.inputs)}
         model = forced(model, jumps=times, **legs)
     y0, events = (
         system.started(lane.unknowns, stops.y0),
-        [*_events(system, stops), *system.triggers],
+        [*_events(system, stops), *with_numbers(system.triggers, stops.crossings)],
     )
     options = {"solver": route.solver, "dt": route.dt, "events": events, "throw": False}
     if route.grid is None:

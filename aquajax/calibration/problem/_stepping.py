@@ -3,17 +3,19 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from aquajax.calibration.problem._crossings import with_numbers
 from aquajax.calibration.problem._system import Lanes, Stop, Stops, System
-from aquajax.core._events import event_table
+from aquajax.core._events import EventTable, event_table
 from aquajax.core._model import Model, jump_array
-from aquajax.numerics._types import LaneStates, Mask, PyTree, Scalar, State
+from aquajax.numerics._trees import take
+from aquajax.numerics._types import LaneStates, Mask, PyTree, Scalar, State, Values
 from aquajax.solvers._start import full_start
 from aquajax.solvers.ode._methods import choose_method
 from aquajax.solvers.ode._position import Position
@@ -58,6 +60,7 @@ class _Leg(NamedTuple):
 class _Arguments(NamedTuple):
     values: Array
     flow: Flow
+    crossings: Values | None
     leg: _Leg | None
 
     def model(self, system: System, t: Scalar) -> Model:
@@ -94,7 +97,7 @@ def through_stops(
     method = choose_method("stiff" if system.stiff else None)
     rtol = jnp.minimum(_STIFF_SLACK * lanes.rtol, 1e-3) if system.stiff else lanes.rtol
     method = dataclasses.replace(method, rtol=rtol, max_steps=lanes.steps.astype(jnp.int32))
-    arguments = _Arguments(values, flow, _Leg.of(t0, jax.tree.map(lambda x: x[0], each)))
+    arguments = _Arguments(values, flow, lanes.stops.crossings, _Leg.of(t0, take(each, 0)))
     stepper, first = Stepper.begin(
         lambda given, t, y: given.flow.rates(given.model(system, t), t, y),
         arguments,
@@ -105,7 +108,7 @@ def through_stops(
         axes=-1,
         densities=flow.densities,
         jumps=across(lambda values: jump_array(system.filled(values)))(values),
-        varied=not system.reverse and _Arguments(True, False, False),  # type: ignore[arg-type]
+        varied=not system.reverse and _Arguments(True, False, False, False),  # type: ignore[arg-type]
         sizes=sizes,
         triggers=_triggers(system),
         reversed_legs=len(each.time) * system.reverse,
@@ -123,15 +126,19 @@ def through_stops(
 
 
 def _triggers(system: System) -> Triggers | None:
-    if (table := event_table(system.model, system.triggers, triggers=True)) is None:
+    if not system.triggers:
         return None
 
+    def table(given: _Arguments) -> EventTable:
+        events = with_numbers(system.triggers, given.crossings)
+        return cast(EventTable, event_table(system.model, events, triggers=True))
+
     def met(given: _Arguments, t: Scalar, y: State) -> Array:
-        return jnp.append(table.met(given.flow.states(y)), False)
+        return jnp.append(table(given).met(given.flow.states(y)), False)
 
     def act(given: _Arguments, t: Scalar, y: State) -> Array:
-        acts = (functools.partial(table.apply, row, t=t) for row in range(len(system.triggers)))
-        return jnp.stack([given.flow.changed(change, y) for change in acts])
+        apply, rows = table(given).apply, range(len(system.triggers))
+        return jnp.stack([given.flow.changed(functools.partial(apply, i, t=t), y) for i in rows])
 
     return Triggers(met, act)
 

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Literal, NamedTuple, TypeAlias, final
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -15,8 +14,9 @@ from jaxtyping import Array, Float
 
 from aquajax._errors import InputError
 from aquajax.calibration.problem._error_laws import ErrorLaw
+from aquajax.calibration.problem._names import is_growth_curve
 from aquajax.calibration.problem._networks import with_last_weights
-from aquajax.calibration.problem._options import Observing
+from aquajax.calibration.problem._options import Observing, Solver
 from aquajax.core._events import Event, EventTable
 from aquajax.core._forced import base_at
 from aquajax.core._model import Model, own_states, parameter, with_values
@@ -45,7 +45,7 @@ class Route:
     """The options of `simulate`, for a model that is solved through it. Fixed steps must know
     their times beforehand, and those are the `grid`."""
 
-    solver: str | diffrax.AbstractSolver | None
+    solver: Solver
     dt: float | None
     grid: tuple[float, ...] | None
 
@@ -75,11 +75,13 @@ class Stop(NamedTuple):
 
 
 class Stops(NamedTuple):
-    """The start of a solve, and its stops along the first axis of `each`."""
+    """The start of a solve, and its stops along the first axis of `each`. `crossings` are the
+    numbers of the system's `triggers` in this pond."""
 
     start_time: Values
     y0: Values
     each: Stop
+    crossings: Values | None = None
 
 
 class Lanes(NamedTuple):
@@ -140,6 +142,12 @@ class System(eqx.Module):
     @property
     def filtered(self) -> bool:
         return isinstance(self.model, Stochastic)
+
+    @property
+    def in_numpy(self) -> bool:
+        """Whether it is a growth curve that is observed as it is, and so needs no compiling."""
+        direct = all(isinstance(observer, int) for observer in self.observers)
+        return self.closed_form and direct and is_growth_curve(self.model)
 
     def filled(self, values: Values, xp: ModuleType = jnp) -> Model:
         """The model with the unknowns, then the noise strengths, set to `values`.

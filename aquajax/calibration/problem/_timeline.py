@@ -14,6 +14,7 @@ import numpy as np
 
 from aquajax._errors import InputError
 from aquajax.calibration.problem._conditions import Conditions, is_timed
+from aquajax.calibration.problem._crossings import crossing_numbers
 from aquajax.calibration.problem._observations import Observations
 from aquajax.calibration.problem._system import Change, Stop, Stops, System
 from aquajax.core._model import state_index
@@ -146,7 +147,8 @@ def _stops(system: System, pond: Conditions, rows: Rows) -> tuple[Stops, Indices
         inputs=np.transpose(ends, (2, 1, 0)) if ends else None,
         change=change and Change(*(placed(part, 0.0, order.size - events.size) for part in change)),
     )
-    return Stops(np.array(start), pond.y0, each), np.argsort(order)[: order.size - added]
+    crossings = crossing_numbers(system.triggers, pond.events) if system.triggers else None
+    return Stops(np.array(start), pond.y0, each, crossings), np.argsort(order)[: order.size - added]
 
 
 def _changes(system: System, pond: Conditions, end: float) -> tuple[Floats, Change | None]:
@@ -182,7 +184,9 @@ def _joined(solves: Sequence[tuple[Stops, Indices]], owner: Indices, least: int)
     spare = places >= lengths[order, None]
     each = jax.tree.map(lambda *parts: np.concatenate(parts)[source], *(s.each for s, _ in solves))
     each.values[spare] = np.nan
-    start_time, y0 = (np.array([s[i] for s, _ in solves])[order] for i in (0, 1))
+    stops = jax.tree.map(
+        lambda *parts: np.array(parts)[order], *(s._replace(each=None) for s, _ in solves)
+    )  # type: ignore[arg-type]
     lane = np.repeat(np.argsort(order), [len(found) for _, found in solves])
     row = np.concatenate([found for _, found in solves])
-    return Timeline.of_stops(Stops(start_time, y0, each), owner[order], lane, row)
+    return Timeline.of_stops(stops._replace(each=each), owner[order], lane, row)
