@@ -68,17 +68,24 @@ def threshold(run, records):
     right.set(xlabel="Hopf threshold of K", ylabel="the pond's K")
     right.legend(frameon=False)
     run.save("threshold", figure)
+    return fit
 
 
-def unknown_term(run, records):
+def intake_band(fit, plankton):
+    drawn = eqx.filter_vmap(lambda model: jax.vmap(model.intake)(plankton))(fit.draws(100, key=0))
+    return np.quantile(drawn, [0.05, 0.5, 0.95], axis=0)
+
+
+def unknown_term(run, records, known):
     network = eqx.nn.MLP(1, 1, 64, 2, jnp.tanh, key=jax.random.key(0))
     fit = aj.fit(UnknownIntake(network), records, priors={"network": aj.Normal(0, 0.5)})
     print(f"\n{fit}")
     plankton = np.linspace(records["plankton"].min(), records["plankton"].max(), 40)
-    drawn = eqx.filter_vmap(lambda model: jax.vmap(model.intake)(plankton))(fit.draws(100, key=0))
-    low, median, high = np.quantile(drawn, [0.05, 0.5, 0.95], axis=0)
+    low, median, high = intake_band(fit, plankton)
     truth = Grazing().intake(plankton)
     table = {"plankton": plankton, "true intake": truth, "learnt": median, "5 %": low, "95 %": high}
+    # The points share one set of errors, and so miss together. The true form shows by how much.
+    table["true form, 5 %"], _, table["true form, 95 %"] = intake_band(known, plankton)
     print(f"\nThe learnt intake is within {np.abs(median / truth - 1).max():.1%} of the truth.")
     run.table("intake", pd.DataFrame(table).iloc[::6])
     figure, ax = panels()
@@ -93,5 +100,5 @@ def unknown_term(run, records):
 if __name__ == "__main__":
     run = Experiment("fitting_unknowns", "A fitted threshold, and a network for an unknown term")
     records = simulated_records()
-    threshold(run, records)
-    unknown_term(run, records)
+    known = threshold(run, records)
+    unknown_term(run, records, known)

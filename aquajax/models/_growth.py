@@ -1,7 +1,8 @@
 """Growth curves, each as the rate equation of one state.
 
-A curve's `_solved` is its `fit_solution` in NumPy, with the derivatives in the start and in each
-parameter, for the `free` values given by name. With it a fit has nothing to compile.
+A curve's `_solved` is its `fit_solution` in NumPy, so that a fit has nothing to compile. It takes
+the start and each parameter by name, `(..., pond)`, and gives the size at each point, which is in
+some `pond` after the time `elapsed`, with its derivative in each of them.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,7 +15,7 @@ from aquajax.core._model import Model
 from aquajax.core._parameters import param
 from aquajax.models._declare import amount, require_positive
 from aquajax.models._growth_data import Series, growth_warnings, guess_bounded, guess_rate
-from aquajax.numerics._types import Floats, Scalar, State
+from aquajax.numerics._types import Floats, Indices, Scalar, State
 
 Named: TypeAlias = Mapping[str, Floats]
 
@@ -51,24 +52,34 @@ class _BoundedWeight(_Weight):
         W = self.Winf * jnp.exp(-distance * _log1prel(nu * distance))
         return (jnp.where(y0[0] > 0, W, 0.0),)
 
-    def _solved(self, W0: Floats, elapsed: Floats, free: Named) -> tuple[Floats, Named]:
-        k, final = free.get("k", self.k), free.get("Winf", self.Winf)
-        nu = free.get("nu", getattr(self, "nu", self._shape))
-        nu = np.where(nu == 0, 1e-100, nu)
-        size, fading = np.log(np.maximum(W0 / final, 1e-30)), np.exp(-k * elapsed)
+    def _solved(self, given: Named, pond: Indices, elapsed: Floats) -> tuple[Floats, Named]:
+        W0, final = given["W"], given["Winf"]
+        nu = given.get("nu", np.full(W0.shape, self._shape))
+        nu, size = np.where(nu == 0, 1e-100, nu), np.log(np.maximum(W0 / final, 1e-30))
+        # The distance from the final weight falls exponentially. This is its first value.
         first = np.expm1(-nu * size) / nu
-        distance = first * fading
-        W = np.where(W0 > 0, final * np.exp(-np.log1p(nu * distance) / nu), 0)
-        by_distance = -W / (1 + nu * distance)
-        by_size = -by_distance * fading * (1 + nu * first) * (1e-30 * final < W0)
+        by_size = -(1 + nu * first) * (1e-30 * final < W0)
+        ponds = [given["k"], nu, first, final * (W0 > 0), by_size / np.maximum(W0, 1e-300), by_size]
+        k, shape, distance, top, by_start, by_size = (part.take(pond, -1) for part in ponds)
+
+        fading = np.exp(-k * elapsed)
+        distance = distance * fading
+        bent = shape * distance
+        depth = np.log1p(bent) / shape
+        W = top * np.exp(-depth)
+        by_distance = -W / (1 + bent)
+        by_first = by_distance * fading
         slopes = {
-            "W": by_size / np.where(W0 > 0, W0, 1),
+            "W": by_first * by_start,
             "k": -by_distance * distance * elapsed,
-            "Winf": (W - by_size) / final,
+            "Winf": (W - by_first * by_size) / final.take(pond, -1),
         }
-        if "nu" in free:
-            slopes["nu"] = by_distance * fading * size**2 * _exprel_slope(-nu * size)
-            slopes["nu"] -= W * distance * (distance * _log1prel_slope(nu * distance))
+        if "nu" in given:
+            series = -1 / 2 + bent * (2 / 3 - bent * (3 / 4 - bent * 0.8))
+            exact = (distance / (1 + bent) - depth) / shape
+            deeper = np.where(np.abs(bent) < 1e-3, distance**2 * series, exact)
+            farther = size**2 * _exprel_slope(-nu * size)
+            slopes["nu"] = by_first * farther.take(pond, -1) - W * deeper
         return W, slopes
 
     def _log_size(self, W: Scalar) -> Scalar:
@@ -103,8 +114,8 @@ class Exponential(_Weight):
         """What a user should know about this fitted curve."""
         return growth_warnings(*series["W"], "", None)
 
-    def _solved(self, W0: Floats, elapsed: Floats, free: Named) -> tuple[Floats, Named]:
-        factor = np.exp(free.get("k", self.k) * elapsed)
+    def _solved(self, given: Named, pond: Indices, elapsed: Floats) -> tuple[Floats, Named]:
+        W0, factor = given["W"].take(pond, -1), np.exp(given["k"].take(pond, -1) * elapsed)
         return W0 * factor, {"W": factor, "k": W0 * factor * elapsed}
 
 
@@ -214,8 +225,9 @@ class BertalanffyLength(Model):
         """What a user should know about this fitted curve."""
         return growth_warnings(*series["L"], "Linf", self.Linf if "Linf" in free else None)
 
-    def _solved(self, L0: Floats, elapsed: Floats, free: Named) -> tuple[Floats, Named]:
-        final, fading = free.get("Linf", self.Linf), np.exp(-free.get("k", self.k) * elapsed)
+    def _solved(self, given: Named, pond: Indices, elapsed: Floats) -> tuple[Floats, Named]:
+        L0, k, final = (given[name].take(pond, -1) for name in ("L", "k", "Linf"))
+        fading = np.exp(-k * elapsed)
         short = (final - L0) * fading
         return final - short, {"L": fading, "k": short * elapsed, "Linf": 1 - fading}
 
@@ -247,8 +259,3 @@ def _exprel_slope(x: Floats) -> Floats:
     series = 1 / 2 + x * (1 / 3 + x * (1 / 8 + x * (1 / 30 + x / 144)))
     rise = np.expm1(x)
     return np.where(np.abs(x) < 1e-2, series, (1 + rise - rise / x) / x)
-
-
-def _log1prel_slope(x: Floats) -> Floats:
-    series = -1 / 2 + x * (2 / 3 - x * (3 / 4 - x * 4 / 5))
-    return np.where(np.abs(x) < 1e-3, series, (1 / (1 + x) - np.log1p(x) / x) / x)

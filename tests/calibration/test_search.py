@@ -1,6 +1,7 @@
 """The search on awkward problems: many ponds, wide bounds, and estimates that lie on a bound."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from pytest import approx
@@ -84,15 +85,16 @@ def test_a_curves_own_derivatives_are_those_of_its_closed_form(curve):
     (state,), days = curve.states, np.array([0, 1e-3, 5, 80, 2000.0])
     start = np.repeat([0.5, 990, 4000.0], days.size)
     free = {name: np.full(start.shape, value) for name, value in curve.parameters.items()}
+    free[state] = start
     with np.errstate(all="ignore"):
-        values, slopes = curve._solved(start, np.tile(days, 3), free)
+        values, slopes = curve._solved(free, np.arange(start.size), np.tile(days, 3))
 
     def solution(free):
         return with_values(curve, {n: free[n] for n in curve.parameters}).fit_solution(
             free[state][None], 0.0, np.tile(days, 3)
         )[0]
 
-    exact, backward = jax.vjp(solution, free | {state: start})
+    exact, backward = jax.vjp(solution, free)
     assert values == approx(np.asarray(exact), rel=1e-10)
     for name, slope in backward(np.ones(start.size))[0].items():
         assert slopes[name] / values == approx(np.asarray(slope) / values, rel=1e-8, abs=1e-10)
@@ -107,19 +109,6 @@ aj.forecast(aj.nsukka())
 print({"diffrax", "optax", "optimistix"} & {*sys.modules})
 """
     assert python(script).split() == ["set()"]
-
-
-def test_a_closed_form_of_the_users_own_is_used():
-    class Solved(Line):
-        def fit_solution(self, y0, start, t):
-            return (y0[0] + self.slope * (t - start),)
-
-        rates = Line.rates
-
-    values = noisy(3 + 2 * T, 0.05)
-    fit = aj.fit(Solved(), aj.Records.from_arrays(T, values))
-    assert fit._problem.system.closed_form
-    assert (fit.model.slope, fit.y0[0]) == approx(np.polyfit(T, values, 1))
 
 
 @pytest.mark.parametrize(
@@ -182,6 +171,38 @@ def test_printing_leaves_costly_profiles_until_they_are_asked_for(monkeypatch, p
     assert fit["Winf"].method == "wald" and warns(fit, "fit.profile()")
     monkeypatch.undo()
     assert fit.profile("Winf").parameters["Winf"].upper == approx(pooled["Winf"].upper)
+
+
+def test_the_profile_of_a_plateau_allows_for_few_points_and_ends_at_its_threshold():
+    days = DAYS[:7]
+    weights = noisy(3 * np.exp(0.03 * days + 1e-4 * days**2), 0.05)
+    fit = aj.fit("logistic", weighings(days, weights))
+    curve = fit.profile("Winf").curves["Winf"]
+    assert curve.upper == np.inf and curve.threshold == approx(stats.t.ppf(0.975, 5), rel=0.02)
+
+    def misses(p):
+        return np.log(weights * (1 / curve.lower + np.exp(-p[0] - p[1] * days)))
+
+    rise = 2 * optimize.least_squares(misses, [1, 0.03], xtol=1e-12).cost - fit.rss
+    assert np.sqrt(rise) / fit["error"].estimate == approx(curve.threshold, rel=2e-4)
+
+
+def test_a_descent_does_not_crawl_where_gauss_newton_misses_the_curvature():
+    """The data would have a square below zero, and the slope is far from its optimum."""
+
+    class Folded(Line):
+        spread: float = 0.5
+
+        def fit_solution(self, y0, start, t):
+            return (self.spread**2 * 30 * jnp.cos(3 * t) + self.slope * t / 300,)
+
+        rates = Line.rates
+
+    records = aj.Records.from_arrays(T, T / 3 - np.cos(3 * T))
+    fit = aj.fit(Folded(), records, y0=[0.0], fixed={"error": 1.0}, starts=8)
+    exact = 300 * (T @ records.value) / (T @ T)
+    assert fit.starts.agreed >= 7 and fit["slope"].estimate == approx(exact, rel=1e-3)
+    assert fit._problem.system.closed_form
 
 
 def test_draws_go_to_arviz(pooled):

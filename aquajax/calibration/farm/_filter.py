@@ -112,7 +112,7 @@ def run_filter(model: FarmGrowth, errors: Errors, steps: Steps) -> Iterator[tupl
     # Most steps are of a few lengths.
     kinds, kind = np.unique(steps.length[:, 0] + 1j * steps.fed[:, 0], return_inverse=True)
     vigour, spurt, wander = _noise(model, kinds.real[:, None], kinds.imag[:, None])
-    smallest, largest, middle = np.log([model.sizes[0], model.sizes[-1], model.middle])
+    (smallest, *_, largest), middle = np.log(model.sizes), np.log(model.middle)
 
     def error(size: Floats, step: Steps) -> Floats:
         apart = np.minimum(np.maximum(size, smallest), largest) - middle
@@ -133,7 +133,7 @@ def run_filter(model: FarmGrowth, errors: Errors, steps: Steps) -> Iterator[tupl
             belief = at_start(step)
             transition: Vector = [belief.roughness * entry for entry in (1, 0, 0, 1, 1)]
         else:
-            rate = functools.partial(growth, now=_rows(conditions, rows))
+            rate = functools.partial(growth, _rows(conditions, rows))
             noise = _Noise(_rows(vigour, own), _rows(spurt, own), wander[own])
             belief = belief.leading(len(places))
             belief, transition = _predict(rate, model.floor, belief, step.length, noise)
@@ -142,7 +142,7 @@ def run_filter(model: FarmGrowth, errors: Errors, steps: Steps) -> Iterator[tupl
 
 
 def _rows(table: Table, rows: Indices | slice) -> Table:
-    return table._make(None if column is None else column[rows] for column in table)
+    return type(table)(*(None if column is None else column[rows] for column in table))  # type: ignore[arg-type]
 
 
 def _noise(model: FarmGrowth, length: Floats, fed: Floats) -> _Noise:
@@ -246,7 +246,7 @@ def _correct(
         expected=mean[0],
         variance=roughness * covariance[0][0],
         error=roughness * error,
-        likelihood=used * np.log(density),
+        likelihood=np.log(density) * used,
         slip=slip / density,
         jump=jump,
         mean=corrected.mean,  # type: ignore[arg-type]

@@ -122,7 +122,7 @@ class FarmGrowth(Model):
 
     def growth(self, log_size: Scalars, now: Conditions) -> Scalars:
         """The specific growth rate g of a usual crop."""
-        return self._growth(jnp)(log_size, now)
+        return self._growth(jnp)(now, log_size)
 
     def _holding(self, values: Mapping[str, object]) -> Self:
         """With these values, unchecked. The filter sets them too often to look each one up."""
@@ -154,7 +154,7 @@ class FarmGrowth(Model):
         log_feed = xp.log(self.feed / self.conversion + _STARVED * self.rate * self.middle / 1e3)
         return Conditions(level, tilt, conversion, log_feed, self.fed)
 
-    def _growth(self, xp: ModuleType) -> Callable[[Scalars, Conditions], Scalars]:
+    def _growth(self, xp: ModuleType) -> Callable[[Conditions, Scalars], Scalars]:
         """`growth`, with all that depends on the parameters alone worked out once.
 
         All parameters but the knots may have two more axes, last, as the filter gives them.
@@ -175,7 +175,7 @@ class FarmGrowth(Model):
         slope, bend = (self.underfed + self.overfed) / 2, (self.underfed - self.overfed) / 2
         constant, linear, square = self.fed_by_size
 
-        def growth(log_size: Scalars, now: Conditions) -> Scalars:
+        def growth(now: Conditions, log_size: Scalars) -> Scalars:
             # Fitted terms in size are not carried beyond the sizes that were seen.
             size = xp.minimum(xp.maximum(log_size, smallest), largest) - middle
             near = xp.minimum(xp.maximum(steepness * (log_size - onset), 0), 1)

@@ -230,10 +230,10 @@ def _learnt(missed: Floats, at: _Point, then: _Point, held: Mask) -> Floats:
     explained, known = (at.whole.shared + then.whole.shared) / 2 @ move, missed @ move
     rest = ~held[..., None] * ((then.whole.gradient - at.whole.gradient)[..., None] - explained)
     seen, had = move.mT @ rest, move.mT @ known
-    matters = seen > 0.2 * (move.mT @ explained)
+    slight = 0.2 * np.abs(move.mT @ explained)
     # What was learnt elsewhere fades if it is not borne out.
     others = np.clip(seen / had, 0.25, 1) * (missed - known @ known.mT / had)
-    new = np.where(had > 0, others, missed) + np.where(matters, rest @ rest.mT / seen, 0)
+    new = np.where(had > slight, others, missed) + np.where(seen > slight, rest @ rest.mT / seen, 0)
     sound = np.isfinite(new).all(axis=(1, 2)) & (then.whole.cost < at.whole.cost + 10)
     return np.where(sound[:, None, None], new, missed)
 

@@ -1,7 +1,6 @@
 """The unknowns of a fit, and how ponds share them."""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import NamedTuple, final
 
@@ -85,6 +84,8 @@ class Layout:
         self.most = np.where(self.random, room, self.each.most)
         pairs = zip(self.slot_of, self.random, strict=True)
         self.priors = PriorTable([None if random else slots[k].prior for k, random in pairs])
+        shown = ~self.random & np.array([slot.role != "network" for slot in slots])[self.slot_of]
+        self._reported = sorted(np.flatnonzero(shown).tolist(), key=lambda j: self.slot_of[j])
 
     @property
     def size(self) -> int:
@@ -135,12 +136,6 @@ class Layout:
         """The layout of some ponds. With each treatment's first, its shared part is the same."""
         labels = self._labels and tuple(self._labels[i] for i in ponds)
         return Layout(self.slots, tuple(self.ponds[i] for i in ponds), labels)
-
-    @functools.cached_property
-    def _reported(self) -> list[int]:
-        fixed = np.flatnonzero(~self.random).tolist()
-        shown = [j for j in fixed if self.slots[self.slot_of[j]].role != "network"]
-        return sorted(shown, key=lambda j: self.slot_of[j])
 
     def _groups(self, slot: Slot) -> Sequence[str | None]:
         if slot.pooling == "separate":

@@ -1,7 +1,7 @@
 """Matching the columns of the records to what the model predicts, and their units."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from aquajax._errors import InputError, unknown
 from aquajax.calibration.problem._error_laws import ErrorLaw
@@ -55,15 +55,13 @@ def error_laws(options: Options, observers: Mapping[str, Observer]) -> tuple[Err
     return tuple(ErrorLaw.named(name, options.df) for name in names)
 
 
-def unit_changes(
-    model: Model, records: Records, observers: Mapping[str, Observer]
-) -> dict[str, str]:
+def unit_changes(model: Model, records: Records, observers: Sequence[Observer]) -> dict[str, str]:
     """The model's declared units that the records replace, as {declared: the records'}.
 
     A model that takes its guesses from the data has no units of its own to keep.
     """
     pairs = [(model.time_unit, records.time_unit, "time")]
-    for column, seen in observers.items():
+    for column, seen in zip(records.values, observers, strict=True):
         if isinstance(seen, int):
             pairs.append((state_units(model)[seen], records.units[column], ""))
     adopts = hasattr(model, "fit_guess")

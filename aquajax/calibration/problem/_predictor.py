@@ -132,6 +132,31 @@ def block_program(program: Program) -> Callable[[list[Array | None], Values, Val
 
 
 @final
+class _Curve:
+    """A growth curve of the catalogue at each point of a timeline, in NumPy."""
+
+    def __init__(self, system: System, timeline: Timeline) -> None:
+        stops, model = timeline.shapes.unpack(timeline.packed.T), system.model
+        self.names, self.laws = [target.source for target in system.targets], system.laws
+        self.pond, self.elapsed = timeline.owner, stops.each.time[0] - stops.start_time
+        starts = stops.y0[0][np.unique(self.pond, return_index=True)[1]]
+        self.known = {**model.parameters, model.states[0]: starts}
+        self.solved = model._solved  # type: ignore[attr-defined]
+
+    @np.errstate(all="ignore")
+    def __call__(self, unknowns: Floats) -> Prediction:
+        given = {name: np.full(unknowns.shape[:2], value) for name, value in self.known.items()}
+        given |= zip(self.names, np.moveaxis(unknowns, -1, 0), strict=True)
+        y, slopes = self.solved(given, self.pond, self.elapsed)
+        values = np.stack([law.scaled(y) for law in self.laws], axis=-1)
+        jacobian = np.empty((*values.shape, len(self.names)))
+        for (q, law), (i, name) in itertools.product(enumerate(self.laws), enumerate(self.names)):
+            np.divide(slopes[name], y if law.log else 1, out=jacobian[..., q, i])
+        ending = Ending(Belief(y[..., None]), np.broadcast_to(1.0, y.shape))
+        return Prediction(values[:, None], jacobian[:, None], ending)
+
+
+@final
 class Predictor:
     """Runs a timeline through the compiled step, a block at a time, always in float64.
 
@@ -149,13 +174,17 @@ class Predictor:
         self.devices = usable_devices()[: 1 if alone else None]
         self._unknowns = sum(len(t.entries) for t in system.targets if t.role != "noise")
         self.arrays = Packed.of(system).arrays
-        self._in_numpy = system.in_numpy
+        self._curve = _Curve(system, timeline) if system.in_numpy else None
+        numbers = sum(leaf.size for leaf in self.arrays if leaf is not None)
+        self._states = len(system.model.states) ** (1 + system.filtered)
+        self._work_a_step = (self._unknowns + 1) * (self._states + numbers / 10)
         self._programs = dict[bool, Program]()
 
     def __call__(self, unknowns: Floats, noise: Floats, effort: Effort) -> Prediction:
         """Predict the timeline's points for `unknowns` (batch, pond, unknown) and `noise`
         (batch, noise)."""
-        if self._in_numpy:
+        if self._curve is not None:
+            self.work += self._work_a_step * len(unknowns) * len(self.timeline.owner)
             return self._curve(unknowns)
         timeline, batch = self.timeline, (len(unknowns), len(self.timeline.owner))
         parts = [unknowns[:, timeline.owner], noise[:, None], effort.settings(timeline)]
@@ -210,30 +239,9 @@ class Predictor:
             return whole.reshape(-1, *whole.shape[3:])[: len(rows)]
 
         found = jax.tree.map(joined, *blocks)
-        self._count(float(found.ending.steps.sum()), program.stiff)
+        each = self._work_a_step * (self._states if program.stiff else 1)
+        self.work += each * float(found.ending.steps.sum())
         return found
-
-    @np.errstate(all="ignore")
-    def _curve(self, unknowns: Floats) -> Prediction:
-        """A growth curve at each point, which is a solve of its own."""
-        system, stops = self.system, self.timeline.shapes.unpack(self.timeline.packed.T)
-        names, (state,) = [target.source for target in system.targets], system.model.states
-        free = {name: unknowns[:, self.timeline.owner, i] for i, name in enumerate(names)}
-        y0, elapsed = free.get(state, stops.y0[0]), stops.each.time[0] - stops.start_time
-        y, slopes = system.model._solved(y0, elapsed, free)  # type: ignore[attr-defined]
-        values = np.stack([law.scaled(y) for law in system.laws], axis=-1)
-        jacobian = np.empty((*values.shape, len(names)))
-        for (q, law), (i, name) in itertools.product(enumerate(system.laws), enumerate(names)):
-            jacobian[..., q, i] = slopes[name] / y if law.log else slopes[name]
-        self._count(y.size, stiff=False)
-        ending = Ending(Belief(y[..., None]), np.ones(y.shape))
-        return Prediction(values[:, None], jacobian[:, None], ending)
-
-    def _count(self, steps: float, stiff: bool) -> None:
-        states = len(self.system.model.states) ** (1 + self.system.filtered)
-        numbers = sum(leaf.size for leaf in self.arrays if leaf is not None)
-        each = (self._unknowns + 1) * (states + numbers / 10) * (states if stiff else 1)
-        self.work += each * steps
 
     def _block(self, stiff: bool) -> tuple[int, int]:
         """The groups of a device's block, and the lanes of a group. A lone solve pays for a whole

@@ -115,8 +115,9 @@ class Problem:
         noise = self.noise(logs[: len(x)])
         found = self.predictor(transform.decode(u), noise, effort or self.effort)
         with np.errstate(all="ignore"):
-            jacobian = found.jacobian * transform.slope(u)[:, None, self.data.pond, None]
-        return found._replace(jacobian=np.where(self.data.seen[..., None], jacobian, 0))
+            jacobian = found.jacobian * transform.slope(u).take(self.data.pond, 1)[:, None, :, None]
+        jacobian[:, :, ~self.data.seen] = 0
+        return found._replace(jacobian=jacobian)
 
     def misfit(self, values: Values, logs: Values, xp: ModuleType = np) -> Misfit:
         """How the predicted `values` miss the observations."""

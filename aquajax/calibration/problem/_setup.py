@@ -80,7 +80,7 @@ def build_problem(options: Options, records: Records) -> Problem:
     at_start = data.time == begun.times[data.pond]
     data = data.without(np.outer(at_start, [name in columns.values() for name in matched]))
 
-    units = unit_changes(model, records, matched)
+    units = unit_changes(model, records, observers)
     unknowns = choose_unknowns(options, data, observers, units, inputs, begun.values)
     farm = farm_of(options, records, inputs, begun, unknowns.y0)
     slots = [slot for slot in unknowns.slots if slot.role != "noise"]
@@ -109,7 +109,7 @@ def build_problem(options: Options, records: Records) -> Problem:
             notes.append(f"The {size:,} weights of {name!r} were trained by Optax.")
             warnings.append(
                 f"Intervals, draws and bands vary only the last {last} of the {size:,} weights of "
-                f"{name!r}, so they are too narrow, above all away from the data. For doubt in "
+                f"{name!r}, so they may be too narrow, above all away from the data. For doubt in "
                 f"every weight, use a network of at most {MOST_DIRECT}."
             )
     return Problem(

@@ -178,15 +178,13 @@ def _joined(solves: Sequence[tuple[Stops, Indices]], owner: Indices, least: int)
             f"{MAX_CELLS:,} for ponds × rows. Thin or average the rows of the longest."
         )
     places = np.arange(rows)
-    source = ((lengths.cumsum() - lengths)[:, None] + np.minimum(places, lengths[:, None] - 1))[
-        order
-    ]
+    source = (lengths.cumsum() - lengths)[:, None] + np.minimum(places, lengths[:, None] - 1)
+    source = source[order]
     spare = places >= lengths[order, None]
     each = jax.tree.map(lambda *parts: np.concatenate(parts)[source], *(s.each for s, _ in solves))
     each.values[spare] = np.nan
-    stops = jax.tree.map(
-        lambda *parts: np.array(parts)[order], *(s._replace(each=None) for s, _ in solves)
-    )  # type: ignore[arg-type]
+    others = [(one.start_time, one.y0, one.crossings) for one, _ in solves]
+    start_time, y0, crossings = jax.tree.map(lambda *parts: np.array(parts)[order], *others)
     lane = np.repeat(np.argsort(order), [len(found) for _, found in solves])
     row = np.concatenate([found for _, found in solves])
-    return Timeline.of_stops(stops._replace(each=each), owner[order], lane, row)
+    return Timeline.of_stops(Stops(start_time, y0, each, crossings), owner[order], lane, row)

@@ -150,8 +150,7 @@ def _tied(covariance: Floats, names: list[str]) -> list[str]:
 
 def _about_records(problem: Problem) -> Iterator[str]:
     records, model = problem.records, problem.system.model
-    observers = dict(zip(records.values, problem.system.observers, strict=True))
-    changes = unit_changes(model, records, observers)
+    changes = unit_changes(model, records, problem.system.observers)
     if changes and not hasattr(model, "fit_guess"):
         pairs = ", ".join(f"{old} where the records have {new}" for old, new in changes.items())
         yield f"The model declares {pairs}. Nothing was converted: check its fixed parameters."

@@ -123,8 +123,7 @@ def _derived(optimum: Optimum, level: float) -> dict[str, Estimate]:
     if not hasattr(problem.system.model, "fit_derived"):
         return {}
     separate = any(slot.pooling == "separate" for slot in layout.slots)
-    observers = dict(zip(problem.records.values, problem.system.observers, strict=True))
-    units = unit_changes(problem.system.model, problem.records, observers)
+    units = unit_changes(problem.system.model, problem.records, problem.system.observers)
     if separate:
         groups = {f"[{name}]": layout.group(name) for name in layout.ponds[:_MOST_PROFILED]}
     else:

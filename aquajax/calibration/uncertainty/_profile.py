@@ -12,7 +12,7 @@ from aquajax._progress import progress
 from aquajax._result import Result
 from aquajax.calibration.optimise._levenberg_marquardt import descend
 from aquajax.calibration.optimise._optimum import Optimum
-from aquajax.calibration.uncertainty._wald import Estimate, unknown_spread
+from aquajax.calibration.uncertainty._wald import UNFIXED, Estimate, Spread, unknown_spread
 from aquajax.numerics._types import Floats, Mask
 
 if TYPE_CHECKING:
@@ -99,7 +99,7 @@ def profile_curves(
     effort = dataclasses.replace(problem.effort, excused=float(budget < np.inf))
     gains, budget, excused = [0.0], problem.predictor.work + budget, problem.predictor.excused
     tolerance = 1e-5 * max(len(layout.ponds) / 10, 1)
-    thresholds, reach = spread.quantile(level), layout.each.reach(optimum.x)
+    thresholds, reach = _thresholds(optimum, spread, level), layout.each.reach(optimum.x)
     walks = [
         _Walk(
             optimum, j, side, thresholds[j], min(0.35 * thresholds[j] * spread.sd[j], reach[j] / 2)
@@ -157,6 +157,16 @@ def profile_curves(
     return {down.index: _curve(optimum, down, up, max(gains)) for down, up in done}
 
 
+def _thresholds(optimum: Optimum, spread: Spread, level: float) -> Floats:
+    """An unknown on a plateau has a variance that no scale moves, and so seems to have endless
+    degrees of freedom. It has those of the errors."""
+    scales = optimum.problem.scales
+    doubt = np.diag(optimum.scale_covariance)[scales.errors[scales.free]].max(initial=1e-9)
+    flat = spread.sd > UNFIXED * optimum.problem.layout.each.reach(optimum.x)
+    df = np.where(flat, np.clip(0.5 / doubt, 1, spread.df), spread.df)
+    return spread._replace(df=df).quantile(level)
+
+
 @final
 class _Walk:
     """One side of one profile: steps outward until the threshold is passed, then closes in."""
@@ -179,6 +189,8 @@ class _Walk:
         if self.outside:
             beyond, above = self.outside[-1]
             share = (self.threshold - statistic) / (above - statistic)
+            if 0 < (closer := self._secant()) < 1:
+                return x + closer * (beyond - x)
             # Halving now and then keeps a lopsided bracket from closing slowly.
             halve = (len(self.inside) + len(self.outside)) % 4 == 0
             return x + (0.5 if halve else share) * (beyond - x)
@@ -191,6 +203,15 @@ class _Walk:
             3, 2 * self.step / self.reach(x)[self.index]
         )
         return x + (ahead if steady else ahead * (np.arange(x.size) == self.index))
+
+    def _secant(self) -> float:
+        """Where in the bracket the two nearest points put the end, if both are near it."""
+        nearest = sorted(self.inside + self.outside, key=lambda one: abs(one[1] - self.threshold))
+        (u, first), (v, second) = ((x[self.index], statistic) for x, statistic in nearest[:2])
+        if abs(second / self.threshold - 1) > 0.15 or first == second:
+            return np.nan
+        low, high = self.inside[-1][0][self.index], self.outside[-1][0][self.index]
+        return (u + (v - u) * (self.threshold - first) / (second - first) - low) / (high - low)
 
     def record(self, x: Floats, statistic: float) -> None:
         previous, below = self.inside[-1]
