@@ -1,12 +1,8 @@
 """`aquajax demo`"""
 
 import dataclasses
-from typing import TYPE_CHECKING
 
 from aquajax.cli import _options as options
-
-if TYPE_CHECKING:
-    from aquajax.report._report import Report
 
 _MARKET_GRAMS = 800
 _CHECK_AFTER_DAY = 70
@@ -31,41 +27,24 @@ _CREDIT = (
 
 def command(seed: options.Seed = 0, out: options.Out = None, json: options.Json = False) -> None:
     """Forecast real catfish weighings, and find the best day to harvest."""
-    from concurrent.futures import ThreadPoolExecutor
-
-    # All that the two threads share is loaded before they part. What the report needs is loaded
-    # later, while something compiles.
-    from aquajax import backtest, fit, forecast, harvest_day, nsukka, setup
+    import aquajax as aj
     from aquajax._progress import progress
+    from aquajax.cli._fit_report import fit_report
+    from aquajax.cli._forecast_report import farm_report, with_farm_files
+    from aquajax.cli._harvest_day import day_report
     from aquajax.report._deliver import deliver
+    from aquajax.report.farm._outlook import Outlook
 
-    def fit_and_harvest() -> tuple["Report", "Report"]:
-        curve = fit("auto", records, pooling="shared", key=seed)
-        best = harvest_day(curve, key=seed, **_ILLUSTRATIVE)  # type: ignore[arg-type]
-
-        from aquajax.cli._fit_report import fit_report
-        from aquajax.cli._forecast_report import prepare_farm_files
-        from aquajax.cli._harvest_day import day_report
-
-        harvest = day_report(best, _ILLUSTRATIVE)
-        if out is not None:
-            prepare_farm_files(harvest.pictures)
-        return fit_report(curve), harvest
-
-    setup()
+    aj.setup()
     # The ponds' logs end on different dates. Without those, each goes on from its own last day.
-    records = dataclasses.replace(nsukka(), stocked=None)
-    # Much of the time goes to compiling, which two threads can do at once.
-    with progress("Forecasting"), ThreadPoolExecutor(1) as beside:
-        classical = beside.submit(fit_and_harvest)
-        result = forecast(records, market=_MARKET_GRAMS, key=seed)
-        check = backtest(result.fit, _CHECK_AFTER_DAY)  # type: ignore[arg-type]
-
-        from aquajax.cli._forecast_report import farm_report, with_farm_files
-        from aquajax.report.farm._outlook import Outlook
-
-        outlook = Outlook(result)
-        ahead, (fitted, harvest) = farm_report(outlook, check), classical.result()
+    records = dataclasses.replace(aj.nsukka(), stocked=None)
+    with progress("Forecasting"):
+        forecast = aj.forecast(records, market=_MARKET_GRAMS, key=seed)
+        check = aj.backtest(forecast.fit, _CHECK_AFTER_DAY)  # type: ignore[arg-type]
+        curve = aj.fit("auto", records, pooling="shared", key=seed)
+        best = aj.harvest_day(curve, key=seed, **_ILLUSTRATIVE)  # type: ignore[arg-type]
+        outlook, fitted = Outlook(forecast), fit_report(curve)
+        ahead, harvest = farm_report(outlook, check), day_report(best, _ILLUSTRATIVE)
 
     one_crop, *other_days = harvest.answer
     report = dataclasses.replace(

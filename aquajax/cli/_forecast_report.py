@@ -1,8 +1,6 @@
 """What the commands say and show of a forecast and a backtest."""
 
 import dataclasses
-import importlib
-from collections.abc import Iterable
 
 from aquajax.calibration._fitted import Fit
 from aquajax.calibration.forecast._result import Forecast
@@ -137,13 +135,3 @@ def with_farm_files(report: Report, outlook: Outlook, check: Backtest | None) ->
 
     name = report.name
     return dataclasses.replace(report, files={f"{name}.html": page, f"{name}.xlsx": workbook})
-
-
-def prepare_farm_files(pictures: Iterable[Picture]) -> None:
-    """Do the part of the writing that needs no forecast, and draw some finished `pictures`."""
-    from aquajax.report._page import compiled
-
-    for picture in pictures:
-        picture.png  # noqa: B018
-    compiled("farm/farm.html")
-    importlib.import_module("aquajax.report._workbook")

@@ -275,7 +275,8 @@ def with_values(model: M, values: Mapping[str, object]) -> M:
     """Like `Model.replace`, but the values go in unchecked: for use inside algorithms."""
     if not values:
         return model
-    paths = [parameter(model, name).locate for name in values]
+    table = parameter_table(model)
+    paths = [(table.get(name) or parameter(model, name)).locate for name in values]
     return eqx.tree_at(lambda m: [path(m) for path in paths], model, list(values.values()))
 
 

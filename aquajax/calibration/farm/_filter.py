@@ -16,7 +16,9 @@ import numpy as np
 
 from aquajax.calibration.farm._model import Conditions, FarmGrowth
 from aquajax.calibration.farm._steps import Steps
+from aquajax.core._model import with_values
 from aquajax.numerics._types import Floats, Indices
+from aquajax.solvers.ode._runge_kutta import RK4
 
 # Entry by entry, and not as small arrays, all the arithmetic runs along `(run, point)`.
 Vector: TypeAlias = Sequence[Floats]
@@ -26,6 +28,7 @@ DEGREES = 5
 _INPUTS = ("stocked", "warmth", "crowding", "feed", "fed")
 _MOST_GROWTH = 4.0
 _STATES = range(3)
+_RK4 = RK4.written_out(store=False)
 
 
 class Errors(NamedTuple):
@@ -107,7 +110,7 @@ def run_filter(model: FarmGrowth, errors: Errors, steps: Steps) -> Iterator[tupl
     starts = starts[np.argsort(-lengths, kind="stable")]
     turns = [starts[: np.count_nonzero(lengths > turn)] + turn for turn in range(lengths.max())]
     steps = _rows(steps, np.concatenate(turns)[:, None])
-    driven = model._holding({name: getattr(steps, name) for name in _INPUTS})
+    driven = with_values(model, {name: getattr(steps, name) for name in _INPUTS})
     conditions, growth = driven._conditions(steps.time - steps.length / 2, np), model._growth(np)
     # Most steps are of a few lengths.
     kinds, kind = np.unique(steps.length[:, 0] + 1j * steps.fed[:, 0], return_inverse=True)
@@ -146,7 +149,7 @@ def _rows(table: Table, rows: Indices | slice) -> Table:
 
 
 def _noise(model: FarmGrowth, length: Floats, fed: Floats) -> _Noise:
-    on_vigour, on_spurt, on_wander = model._holding({"fed": fed}).noise_factors()
+    on_vigour, on_spurt, on_wander = with_values(model, {"fed": fed}).noise_factors()
     return _Noise(
         vigour=_fading(length, model.vigour_time, model.vigour_spread, on_vigour),
         spurt=_fading(length, model.spurt_time, model.spurt_spread, on_spurt),
@@ -184,12 +187,11 @@ def _predict(
     def rate(size: Floats) -> Floats:
         return np.minimum(growth(size), fastest)
 
-    # One step of the classical Runge-Kutta method.
+    def change(_: float, size: Floats) -> Floats:
+        return rate(size) * by_rate + by_floor
+
     first = rate(size)
-    stages = [first * by_rate + by_floor]
-    for share in (0.5, 0.5, 1.0):
-        stages.append(rate(size + share * stages[-1]) * by_rate + by_floor)
-    after = size + (stages[0] + 2 * (stages[1] + stages[2]) + stages[3]) / 6
+    after = _RK4.step(change, 0.0, size, 1.0, first * by_rate + by_floor).y
     # In one dimension a small difference in size goes as the rate itself.
     g = rate(after)
     kept, loading = g / first, g + floor

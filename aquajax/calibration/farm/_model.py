@@ -1,11 +1,10 @@
 """The growth of a crop on one farm, as a model that can be read and simulated."""
 
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from types import ModuleType
-from typing import NamedTuple, Self, final
+from typing import NamedTuple, final
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -123,12 +122,6 @@ class FarmGrowth(Model):
     def growth(self, log_size: Scalars, now: Conditions) -> Scalars:
         """The specific growth rate g of a usual crop."""
         return self._growth(jnp)(now, log_size)
-
-    def _holding(self, values: Mapping[str, object]) -> Self:
-        """With these values, unchecked. The filter sets them too often to look each one up."""
-        return eqx.tree_at(
-            lambda m: [getattr(m, name) for name in values], self, [*values.values()]
-        )
 
     def _conditions(self, t: Scalars, xp: ModuleType) -> Conditions:
         ages = self.ages

@@ -14,6 +14,7 @@ from aquajax.calibration.farm._crops import Crops
 from aquajax.calibration.farm._filter import Errors
 from aquajax.calibration.farm._inputs import Inputs
 from aquajax.calibration.farm._model import AGES, HARMONICS, SIZES, FarmGrowth
+from aquajax.core._model import with_values
 from aquajax.numerics._types import Floats
 
 _USUAL_EXPONENT = -0.55
@@ -163,7 +164,7 @@ def decode(point: dict[str, Floats], frame: Frame) -> tuple[FarmGrowth, Errors]:
         slip=np.exp(one["slip"]) / power,
         learning=0.5 * expit(one["learning"] + 0.7),
     )
-    return _BLANK._holding(values | scales), errors
+    return with_values(_BLANK, values | scales), errors
 
 
 def joined(groups: dict[str, Normal]) -> Normal:

@@ -14,9 +14,10 @@ from aquajax.core._checks import count, positive
 from aquajax.numerics._types import Number, PyTree, Values
 from aquajax.solvers.ode._diffrax_solvers import Borrowed, Unrolled, ode_terms, prepared
 from aquajax.solvers.ode._rosenbrock import RODAS5, Rosenbrock
-from aquajax.solvers.ode._runge_kutta import EULER, RK4, TSIT5, RungeKutta
+from aquajax.solvers.ode._runge_kutta import EULER, RK4, RungeKutta
 
 MAX_STEPS = 10**9
+TSIT5 = RungeKutta.of(diffrax.Tsit5())
 
 Scheme: TypeAlias = RungeKutta | Rosenbrock | Borrowed
 SolverChoice: TypeAlias = str | diffrax.AbstractSolver | None

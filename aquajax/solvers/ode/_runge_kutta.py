@@ -1,14 +1,15 @@
 """One explicit Runge-Kutta step, from any Butcher tableau.
 
-The state may be any pytree: an array with or without lanes, or a tuple of scalars.
+The state may be any pytree: an array with or without lanes, or a tuple of scalars. A step that
+is written out also takes NumPy arrays, and stays in NumPy.
 """
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable, Sequence
-from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar, final
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeAlias, TypeVar, cast, final
 
-import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +17,9 @@ from jaxtyping import ArrayLike
 
 from aquajax.numerics._types import Lanes, PyTree
 from aquajax.numerics._xla import stored
+
+if TYPE_CHECKING:
+    import diffrax
 
 Y = TypeVar("Y")
 Time: TypeAlias = Any  # A number, or an array of them with the lanes last.
@@ -45,9 +49,9 @@ class RungeKutta:
     store: bool = True
 
     @classmethod
-    def of(cls, solver: diffrax.AbstractERK) -> "RungeKutta":
-        tableau, order = solver.tableau, solver.order(None)
-        assert isinstance(tableau, diffrax.ButcherTableau) and order is not None
+    def of(cls, solver: "diffrax.AbstractERK") -> "RungeKutta":
+        tableau, order = cast("diffrax.ButcherTableau", solver.tableau), solver.order(None)
+        assert order is not None
         return cls(
             nodes=(0.0, *tableau.c.tolist()),
             rows=((), *(tuple(row.tolist()) for row in tableau.a_lower)),
@@ -84,8 +88,7 @@ class RungeKutta:
                 stages.append(rate if used_once else keep(rate))
         else:
             stages = self._looped(lambda node, y: keep(rates(t + node * h, keep(inner(y)))), y, h)
-        nothing = jax.tree.map(jnp.zeros_like, y)
-        error = _moved(nothing, h, self.error_weights, stages)
+        error = jax.tree.map(lambda slope: h * slope, mixed(self.error_weights, stages))
         return Step(_moved(y, h, self.weights, stages), error, stages)
 
     def last_gap(self, stages: Sequence[Y]) -> tuple[Y, Y]:
@@ -138,9 +141,9 @@ def mixed(weights: Sequence[ArrayLike], stages: Sequence[Y]) -> Y:
     """A weighted sum of stages."""
     used = [(w, k) for w, k in zip(weights, stages, strict=True) if isinstance(w, jax.Array) or w]
     terms = [
-        jax.tree.map(functools.partial(jnp.multiply, w), k) for w, k in used or [(0, stages[0])]
+        jax.tree.map(functools.partial(operator.mul, w), k) for w, k in used or [(0, stages[0])]
     ]
-    return jax.tree.map(lambda *parts: functools.reduce(jnp.add, parts), *terms)
+    return jax.tree.map(lambda *parts: functools.reduce(operator.add, parts), *terms)
 
 
 def shifted(weights: Lanes, sums: Lanes, stage: Lanes) -> Lanes:
@@ -161,4 +164,3 @@ RK4 = RungeKutta(
     error_weights=(0.0,) * 4,
     order=4,
 )
-TSIT5 = RungeKutta.of(diffrax.Tsit5())

@@ -10,9 +10,9 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose
 
 import aquajax as aj
-from aquajax.solvers.ode._methods import choose_method
+from aquajax.solvers.ode._methods import TSIT5, choose_method
 from aquajax.solvers.ode._rosenbrock import RODAS5
-from aquajax.solvers.ode._runge_kutta import RK4, TSIT5, mixed
+from aquajax.solvers.ode._runge_kutta import RK4, mixed
 from aquajax.solvers.ode._solve import solve_ode
 
 TS = np.linspace(0, 6, 4)
