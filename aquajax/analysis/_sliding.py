@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from aquajax.numerics._field import Field
-from aquajax.numerics._types import Matrix, State
+from aquajax.numerics._types import Matrix, Number, State
 
 # Widths as shares of the state: one for judging stability, and one that Newton's method will hit.
 THIN, WIDE = 1e-3, 0.5
@@ -36,7 +36,7 @@ def sided(field: Field) -> np.ndarray:
     return np.flatnonzero(field.switches.slides & (field.switches.stride == 2))
 
 
-def mixture(field: Field, state: State, sizes: State, width: float) -> Mixture:
+def mixture(field: Field, state: State, sizes: State, width: Number) -> Mixture:
     """The mixed rates at `state`, whose entries are of these `sizes`."""
     places, now = sided(field), jnp.zeros((), state.dtype)
     levels = field.levels(now, state)

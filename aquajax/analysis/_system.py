@@ -16,7 +16,7 @@ from aquajax.core._checks import finite
 from aquajax.core._delayed import Delayed
 from aquajax.core._forced import Forced
 from aquajax.core._fractional import Fractional, state_orders
-from aquajax.core._lags import at_rest, lags_of
+from aquajax.core._lags import Chains, at_rest, lags_of
 from aquajax.core._model import (
     Model,
     check_model,
@@ -34,7 +34,7 @@ from aquajax.core._start import checked_start
 from aquajax.core._stochastic import Stochastic
 from aquajax.numerics._host import Vectors, namespace, on_host
 from aquajax.numerics._trees import is_traced
-from aquajax.numerics._types import Indices, Matrix, Numbers, Start, State
+from aquajax.numerics._types import Indices, Matrix, Number, Numbers, Scalar, Start, State
 
 T = TypeVar("T")
 Settings = Float[Array, " picked"] | np.ndarray | Sequence[float]
@@ -69,22 +69,23 @@ class Kernel(NamedTuple):
 class System(eqx.Module):
     """The rates of `model` as a function of the state and of some of its parameters.
 
-    `picked` holds their places in the model's table. It is data, not structure, so that one
-    compiled program serves whichever parameter is varied. Rates that jump at a switch on the
-    state are mixed within a `layer` about it, whose width is zero if there is none.
+    `picked` holds their places in the model's table. Rates that jump at a switch on the state are
+    mixed within a `layer` of that width about it. Both are data, not structure, so that one
+    compiled program serves whichever parameter is varied, and every width.
     """
 
     model: Model
     picked: Indices
     held: Held | None = None
-    layer: float = eqx.field(static=True, default=0.0)
+    layer: Scalar | np.float64 | None = None
 
     @classmethod
     def of(cls, model: Model, *names: str) -> "System":
         """With no names there is still one value to give, which is ignored."""
         order = list(parameter_table(model))
         picked = np.array([order.index(name) for name in names] or [-1], np.int32)
-        return cls(model, picked, layer=THIN if _has_switches(member(model, 0)) else 0.0)
+        layer = np.float64(THIN) if _has_switches(member(model, 0)) else None
+        return cls(model, picked, layer=layer)
 
     def at(self, values: Settings) -> Model:
         """The model with the picked parameters set to `values`."""
@@ -112,7 +113,7 @@ class System(eqx.Module):
         model = self.at(values)
         lagged = at_rest(model, state) + (0.0 if departures is None else departures)
         rates = vector_field(model, 0.0, state, lagged)
-        if self.layer:
+        if self.layer is not None:
             mixed = _mixture(model, state, lagged, self.layer)
             rates = jnp.where(mixed.near, mixed.rate, rates)
         if self.held is None:
@@ -131,11 +132,12 @@ class System(eqx.Module):
     def undelayed(self) -> "System":
         """The system in which to seek equilibria: the innermost model, since neither delay nor
         memory moves them, and with any switch easy to find."""
-        return System(layers(self.model)[-1], self.picked, self.held, self.layer and WIDE)
+        layer = None if self.layer is None else namespace(self.layer).full_like(self.layer, WIDE)
+        return System(layers(self.model)[-1], self.picked, self.held, layer)
 
     def slides_at(self, state: np.ndarray) -> bool:
         """Whether the model is held at `state` by a switch, and not at rest on one side of it."""
-        return bool(self.layer and on_host(_sliding, self.model)(state))
+        return self.layer is not None and bool(on_host(_sliding, self.model)(state))
 
 
 @eqx.filter_jit
@@ -144,7 +146,7 @@ def _has_switches(model: Model) -> bool:
     return bool(sided(field_of(model)).size)
 
 
-def _mixture(model: Model, state: State, lagged: Array, layer: float) -> Mixture:
+def _mixture(model: Model, state: State, lagged: Array, layer: Number) -> Mixture:
     usual = first_centre(model)[origins(model)] * (~nonnegative_mask(model) | (state == 0))
     return mixture(field_of(model, state, lagged), state, jnp.abs(state) + usual, layer)
 
@@ -159,6 +161,8 @@ def origins(model: Model) -> np.ndarray:
     for layer in reversed(layers(model)):
         if isinstance(layer, Delayed):
             index += [index[layer.states.index(layer.source)]] * layer.stages
+        elif isinstance(layer, Chains):
+            index += [source for source, _ in layer._sources()]
     return np.array(index)
 
 
@@ -191,11 +195,7 @@ def autonomous(model: Model, task: str) -> Model:
                 f"({', '.join(layer.forcing)}). Analyse the unforced model, with each forced "
                 f"parameter held at a value of interest. {_SEASONAL}"
             )
-    if len(model.states) > MAX_STATES:
-        raise InputError(
-            f"The model has {len(model.states)} states; {task} takes at most {MAX_STATES}. "
-            "Use fewer, such as fewer stages of delay."
-        )
+    check_size(model, task)
     inner = layers(member(model, 0))[-1]
     if reads_time(inner):
         raise InputError(
@@ -203,6 +203,15 @@ def autonomous(model: Model, task: str) -> Model:
             f"uses t. Replace the part that depends on time by a parameter. {_SEASONAL}"
         )
     return model.model if isinstance(model, Stochastic) else model
+
+
+def check_size(model: Model, task: str) -> None:
+    """Refuse a model whose dense Jacobians would take too long."""
+    if len(model.states) > MAX_STATES:
+        raise InputError(
+            f"The model has {len(model.states)} states; {task} takes at most {MAX_STATES}. "
+            "Use fewer, such as fewer stages or points of a delay."
+        )
 
 
 def noise_warnings(model: Model) -> tuple[str, ...]:

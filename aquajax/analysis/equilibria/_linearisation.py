@@ -1,6 +1,7 @@
 """A system's linear terms at a state of rest, and its characteristic matrix."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -15,6 +16,10 @@ from aquajax.numerics._host import Matrices, Vectors, namespace, on_host
 from aquajax.numerics._newton import with_jacobian
 from aquajax.numerics._trees import is_traced, take
 from aquajax.numerics._types import PyTree
+
+# A block this wide costs little more than the call, so one program serves few points and many.
+_WIDEST = 128
+_blocks = functools.lru_cache(maxsize=256)(block_indices)
 
 
 @jax.tree_util.register_dataclass
@@ -48,6 +53,14 @@ class Linearisation:
         powers = xp.exp(self.orders * xp.log(root))[..., None] * np.eye(len(self.orders))
         echoes = self.by_lag * departures(self.kernels, self.delays, root)[..., None, :]
         return powers - self.jacobian - echoes @ self.sources
+
+    def slope(self, root: Complex[Array, ""]) -> Complex[Array, "state state"]:
+        """Of one lane: the derivative of the `characteristic` matrix in the root."""
+        spreads = np.array([kernel.stages and 1 / kernel.stages for kernel in self.kernels])
+        lagged = 1 + departures(self.kernels, self.delays, root)
+        echoes = self.by_lag * lagged * self.delays / (1 + root * self.delays * spreads)
+        powers = self.orders * root ** (self.orders - 1)
+        return powers * np.eye(len(powers)) + echoes @ self.sources
 
 
 Lineariser = Callable[[Vectors], Linearisation]
@@ -83,10 +96,10 @@ def linearised(system: System, point: Array) -> Linearisation:
 
 def lineariser(system: System, axes: PyTree = None) -> Lineariser:
     """`linearised` for points in lanes, or for a lone one. `axes` marks the leaves of `system`
-    that have a row for each lane. NumPy points go in blocks, through one of two small programs."""
+    that have a row for each lane. NumPy points go in blocks, through one small program."""
     size, kernels, mixed = len(system.model.states), system.kernels, has_mixed_orders(system.model)
     table = None if is_traced(system) else on_host(_table, system)
-    wide = min(512, power_of_two(max(1, 16384 // size**2)))
+    width = min(_WIDEST, power_of_two(max(1, 16384 // size**2)))
 
     def linearise(points: Vectors) -> Linearisation:
         if points.ndim == 1:
@@ -94,8 +107,7 @@ def lineariser(system: System, axes: PyTree = None) -> Lineariser:
         if table is None or namespace(points) is jnp:
             return _in_lanes(system, points, axes)
         columns, count = points.shape
-        width = min(wide, 8) if count <= 16 else wide
-        blocks = [table(points[:, block]) for block in block_indices(count, width)]
+        blocks = [table(points[:, block]) for block in _blocks(count, width)]
         rows = np.concatenate(blocks, axis=-1)[..., :count]
         slopes, by_lag = rows[:-1, :columns], rows[:-1, columns:-2]
         rates, orders, delays = rows[:-1, -2], rows[:-1, -1], rows[-1, : len(kernels)]

@@ -7,9 +7,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
 from aquajax.analysis._system import System, origins
-from aquajax.analysis.equilibria._conserved import holding
 from aquajax.analysis.equilibria._linearisation import lineariser
-from aquajax.core._model import Model, nonnegative_mask, own_states
+from aquajax.core._model import nonnegative_mask
 from aquajax.numerics import _linear as lanes
 from aquajax.numerics._host import Flags, Matrices, Vectors, namespace
 from aquajax.numerics._newton import Iterate, Linearisation, implicit, newton
@@ -127,19 +126,14 @@ def linearisation(system: System, values: Vectors) -> Linearisation:
     return evaluate
 
 
-def settle(model: Model, guess: Vectors) -> Root:
-    """The equilibrium near `guess`, for use inside `jit`, `vmap` and derivatives of any order.
-
-    `guess` has the model's own states, or all; the answer has all. Species at zero in the guess
-    stay absent, the others stay present, and conserved sums keep their totals: where no such
-    equilibrium exists, `converged` is false. The state is finite even after a failure.
-    """
-    guess = guess[: len(own_states(model))]
-    return settled(holding(System.of(model), np.zeros((1, 1)), guess), guess, np.zeros(1))
-
-
 def settled(system: System, guess: Vectors, values: Vectors) -> Root:
-    """`settle`, for a system that holds its sums already, at `values` of its picked parameters."""
+    """The equilibrium near `guess` at `values` of the picked parameters, for use inside `jit`,
+    `vmap` and derivatives of any order.
+
+    `guess` has the model's own states, and the answer has all. Species at zero in the guess stay
+    absent, the others stay present, and held sums keep their totals: where no such equilibrium
+    exists, `converged` is false. The state is finite even after a failure.
+    """
     traced, inner = is_traced((system, guess, values)), system.undelayed()
     xp = jnp if traced else np
     start = xp.asarray(frozen(guess), float)

@@ -11,55 +11,73 @@ from jaxtyping import Array
 
 from aquajax.analysis._system import System
 from aquajax.analysis.continuation._defining import hopf_parts
-from aquajax.analysis.equilibria._linearisation import departures, linearised
+from aquajax.analysis.equilibria._linearisation import departures, lineariser
+from aquajax.numerics._host import Scalars, Vectors, namespace, on_host, to_numpy
+from aquajax.numerics._linear import solve_vector
+from aquajax.numerics._trees import frozen, is_traced
+
+# Each way to choose the real or the imaginary part of three directions.
+_PARTS = np.array(list(itertools.product((0, 1), repeat=3)))
 
 
-@eqx.filter_jit
-def first_lyapunov(system: System, unknowns: Array, weights: Array) -> Array:
+def first_lyapunov(system: System, unknowns: Vectors, weights: Vectors) -> Scalars:
     """Re G/2 for an eigenvector of unit length, not divided by ω, as MatCont reports it.
 
     G is the cubic coefficient of the normal form, by projection on the centre manifold. It is NaN
     for a fractional model, which has no periodic orbits. Leading axes are a batch.
     """
-    if unknowns.ndim > 1:
-        return eqx.filter_vmap(first_lyapunov)(system, unknowns, weights)
+    if unknowns.ndim > 1 or is_traced((system, unknowns, weights)):
+        return _compiled(system, unknowns, weights)
+    with np.errstate(all="ignore"):
+        return _coefficient(*to_numpy((system, unknowns, weights)))
+
+
+@eqx.filter_jit
+def _compiled(system: System, unknowns: Array, weights: Array) -> Array:
+    each = eqx.filter_vmap(_compiled) if unknowns.ndim > 1 else _coefficient
+    return each(system, unknowns, weights)
+
+
+def _coefficient(system: System, unknowns: Vectors, weights: Vectors) -> Scalars:
     x, real, imag, log_frequency, values = hopf_parts(system, unknowns)
-    size, sizes, frequency = len(x), weights[: len(x)], jnp.exp(log_frequency)
-    linear = linearised(system, jnp.append(x, values))
-    scale = jnp.append(sizes, linear.sources @ sizes)
+    xp, sizes = namespace(unknowns), weights[: len(x)]
+    linear, frequency = lineariser(system)(xp.append(x, values)), xp.exp(log_frequency)
+    derivatives, root = on_host(_derivatives, system), 1j * frequency
 
-    def rates(scaled: Array) -> Array:
-        return system.rates(scaled[:size] * sizes, values, (scaled * scale)[size:]) / sizes
+    def forms(*directions: Vectors) -> Vectors:
+        """The second derivative along the first two directions, and the third along all. They come
+        from real ones, since the rates need not be analytic."""
+        stacked = xp.stack(directions)
+        found = derivatives(x, values, xp.where(_PARTS[..., None], stacked.imag, stacked.real))
+        shares = 1j ** _PARTS.sum(axis=1) * np.stack([1 - _PARTS[:, 2], np.ones(len(_PARTS))])
+        return (shares.T[..., None] * found).sum(axis=0) / sizes
 
-    def form(*directions: Array) -> Array:
-        return _multilinear(rates, jnp.pad(x, (0, len(scale) - size)) / scale, directions)
+    def with_lags(mode: Vectors, root: Scalars) -> Vectors:
+        shares = departures(linear.kernels, linear.delays, root)
+        return xp.append(mode * sizes, shares * (linear.sources @ (mode * sizes)))
 
-    def matrix(frequency: Array) -> Array:
-        return linear.characteristic(1j * frequency) * sizes / sizes[:, None]
+    def balanced(matrix: Vectors) -> Vectors:
+        return matrix * sizes / sizes[:, None]
 
-    def with_lags(mode: Array, frequency: Array) -> Array:
-        shares = departures(linear.kernels, linear.delays, 1j * frequency)
-        return jnp.append(mode, shares * (linear.sources @ mode))
-
-    q = (real + 1j * imag) / jnp.sqrt(jnp.sum(real**2 + imag**2)) / sizes
-    swing, (turning, slope) = with_lags(q, frequency), jax.jvp(matrix, (frequency,), (1.0,))
+    q = (real + 1j * imag) / xp.sqrt(xp.sum(real**2 + imag**2)) / sizes
+    swing = with_lags(q, root)
+    doubling, cubic = forms(swing, swing, swing.conj())
     # The second-order terms of the centre manifold: its steady part and its double harmonic.
-    forcing = jax.vmap(form, (None, 0))(swing, jnp.stack([swing.conj(), swing]))
-    both = jnp.stack([-linear.jacobian * sizes / sizes[:, None], matrix(2 * frequency)])
-    terms = jnp.linalg.solve(both, forcing[..., None])[..., 0]
-    terms = jax.vmap(with_lags)(terms, frequency * np.array([0, 2]))
-    induced = jax.vmap(form)(jnp.stack([2 * swing, swing.conj()]), terms)
-    parts = jnp.vstack([form(swing, swing, swing.conj()), induced])
+    steady = solve_vector(balanced(-linear.jacobian) + 0j, forms(swing, swing.conj(), swing)[0])
+    double = solve_vector(balanced(linear.characteristic(2 * root)), doubling)
+    induced = (
+        forms(2 * swing, with_lags(steady, 0 * root), swing)[0],
+        forms(swing.conj(), with_lags(double, 2 * root), swing)[0],
+    )
+    parts = xp.stack([cubic, *induced])
     # The last unknown of the bordered system is the part of the cubic terms that lies along q.
-    border = -1j * slope @ q[:, None]
-    bordered = jnp.block([[-turning, border], [q.conj()[None], jnp.zeros((1, 1))]])
-    along = jnp.linalg.solve(bordered, jnp.append(parts.sum(axis=0), 0))[-1]
+    turning, border = balanced(linear.characteristic(root)), balanced(linear.slope(root)) @ q
+    bordered = xp.block([[-turning, border[:, None]], [q.conj()[None], xp.zeros((1, 1))]])
+    along = solve_vector(bordered, xp.append(parts.sum(axis=0), 0))[-1].real
     # Where the terms cancel, as at a centre, what is left is rounding, whose sign means nothing.
-    cancelled = jnp.abs(along.real) < 1e-12 * jnp.linalg.norm(
-        parts, axis=1
-    ).sum() / jnp.linalg.norm(q)
-    real = along.real - jax.lax.stop_gradient(along.real) * cancelled
-    return real / 2 * jnp.where((system.orders(values) == 1).all(), 1.0, jnp.nan)
+    rounding = 1e-12 * xp.linalg.norm(parts, axis=1).sum() / xp.linalg.norm(q)
+    along = along - frozen(along) * (abs(along) < rounding)
+    return along / 2 * xp.where((linear.orders == 1).all(), 1.0, np.nan)
 
 
 def criticality(lyapunov: float) -> str:
@@ -74,21 +92,20 @@ def criticality(lyapunov: float) -> str:
     return f"The first Lyapunov coefficient is {lyapunov:.6g}, so it is {kind}."
 
 
-def _multilinear(
-    function: Callable[[Array], Array], x: Array, directions: tuple[Array, ...]
-) -> Array:
-    """A derivative along complex directions, from real ones: the rates need not be analytic."""
+@eqx.filter_jit
+def _derivatives(system: System, x: Array, values: Array, directions: Array) -> Array:
+    """The rates' second and third derivatives for each three `directions`, which move the state and
+    then the lags alone."""
+    size, point = len(x), jnp.pad(x, (0, directions.shape[-1] - len(x)))
 
-    def derivative(parts: Array) -> Array:
-        derived = function
-        for part in parts:
-            derived = _along(derived, part)
-        return derived(x)
+    def rates(inputs: Array) -> Array:
+        return system.rates(inputs[:size], values, inputs[size:])
 
-    choices = np.array(list(itertools.product((0, 1), repeat=len(directions))))
-    stacked = jnp.stack(directions)
-    parts = jnp.where(choices[..., None], stacked.imag, stacked.real)
-    return (1j ** choices.sum(axis=1)[:, None] * jax.vmap(derivative)(parts)).sum(axis=0)
+    def both(three: Array) -> Array:
+        second = _along(_along(rates, three[0]), three[1])
+        return jnp.stack(jax.jvp(second, (point,), (three[2],)))
+
+    return jax.vmap(both)(directions)
 
 
 def _along(function: Callable[[Array], Array], direction: Array) -> Callable[[Array], Array]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, ClassVar, final
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -87,7 +88,7 @@ class Threshold(WithStatus, eqx.Module):
 
         It is negative where a stable cycle is born, and NaN for a fractional model.
         """
-        return first_lyapunov(self._system.unpack(), self._unknowns, self._weights)
+        return jnp.asarray(first_lyapunov(self._system.unpack(), self._unknowns, self._weights))
 
     @property
     def warnings(self) -> tuple[str, ...]:
