@@ -4,8 +4,9 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from aquajax._result import labelled
+from aquajax.analysis.noise._extinction import Extinction
+from aquajax.analysis.noise._invasion import Invasion
 from aquajax.analysis.noise._long_run import Stationary, TimeAverage
-from aquajax.analysis.noise._persistence import Extinction, Invasion
 from aquajax.plots import _style as style
 from aquajax.plots._analysis import state_label
 from aquajax.plots._draw import draw

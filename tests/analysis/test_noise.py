@@ -1,7 +1,10 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.optimize import brentq
+from scipy.special import lambertw
 
 import aquajax as aj
 
@@ -66,3 +69,56 @@ def test_bad_requests_are_refused():
         aj.extinction_probability(LOGISTIC, "x", 1.0, level=0, **RUN)
     with pytest.raises(aj.InputError, match="horizon"):
         aj.stationary_distribution(LOGISTIC, 1.0, **RUN | {"horizon": np.inf})
+
+
+class Breeders(aj.Model):
+    """Young mature after `tau`, in numbers set by the food of that time and by the season."""
+
+    states = ("food", "fish")
+    tau: float = 2.0
+    season: float = 0.0
+    stocking: float = 0.0
+    stages: int = 0
+
+    def lags(self):
+        stages = self.stages or None
+        return {"parents": aj.Lag("fish", self.tau, stages), "fed": aj.Lag("food", self.tau)}
+
+    def rates(self, t, state, parents, fed):
+        food, fish = state
+        births = fed * parents * (1 - self.season * jnp.cos(2 * jnp.pi * t))
+        stocked = self.stocking * jnp.sin(t) ** 2
+        return food * (1 - food / 2 - fish), births - 0.5 * fish + stocked
+
+
+def invasion(model, sigma=0.0):
+    noisy = aj.Stochastic(model, [0, sigma])
+    return aj.invasion_rate(noisy, "fish", (1.9, 0.0), **RUN | {"horizon": 75.0})
+
+
+@pytest.mark.parametrize("tau", [2.0, 1.7])
+def test_a_species_invades_through_a_fixed_delay(tau):
+    found = invasion(Breeders(tau))
+    assert found.rate == pytest.approx(lambertw(2 * tau * np.exp(tau / 2)).real / tau - 0.5, 1e-3)
+
+
+def test_noise_on_a_delayed_invader_gives_the_growth_of_a_free_run():
+    found = invasion(Breeders(), 0.8)
+    random, ring = np.random.default_rng(0), np.ones((200, 2000))
+    for step in range(20_000):
+        shock = np.exp(0.08 * random.normal(size=2000) - 0.0032 - 0.005)
+        now, then = ring[(step - 1) % 200], ring[step % 200]
+        ring[step % 200] = now * shock + 0.01 * (then * shock + ring[(step + 1) % 200])
+        if step == 3999:
+            early = np.log(ring[step % 200])
+    free = (np.log(ring[-1]) - early).mean() / 160
+    assert abs(found.rate - free) < 4 * found.stderr < 0.03
+
+
+def test_births_that_are_out_of_season_at_the_start_still_count():
+    # Without the season, the rate solves this equation. So quick a season changes it little.
+    found = invasion(Breeders(season=1.0, stages=2))
+    exact = brentq(lambda rate: (rate + 0.5) * (1 + rate) ** 2 - 2, 0, 1)
+    assert found.rate == pytest.approx(exact, rel=0.01)
+    with pytest.raises(aj.InputError, match="inflow"):
+        invasion(Breeders(stocking=1.0))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, final
+from typing import TYPE_CHECKING, Any, TypeVar, final
 
 import equinox as eqx
 import jax
@@ -28,6 +28,8 @@ from aquajax.solvers.montecarlo._results import Ensemble
 
 if TYPE_CHECKING:
     import pandas as pd
+
+T = TypeVar("T")
 
 # A prime number of gaps, so that the samples do not fall in step with a season.
 SAMPLES, MAX_PATHS = 500, 20_000
@@ -84,7 +86,7 @@ def sample(
     return Sampled(ts[1:], runs.ys[:, 1:], tuple(runs.warnings))  # type: ignore[arg-type]
 
 
-def evaluated(function: Callable[[Scalar, State], Array], sampled: Sampled) -> Array:
+def evaluated(function: Callable[[Scalar, State], T], sampled: Sampled) -> T:
     """`function(t, state)` at every sample."""
     return jax.vmap(jax.vmap(function), (None, 0))(sampled.ts, sampled.ys)
 
