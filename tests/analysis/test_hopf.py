@@ -155,3 +155,24 @@ def test_it_exports_for_cuda_with_no_call_to_the_host(size):
     assert "stablehlo.while" in text
     calls = set(re.findall(r"custom_call @(\w+)", text))
     assert not [call for call in calls if re.search("callback|lapack|hybrid", call)]
+
+
+class Staged(aj.Model):
+    """Rosenzweig's pair, whose cycles begin at K = 1.5, and a fish that breeds on the predator."""
+
+    states = ("x", "y", "young", "adult")
+    K: float = 1.0
+    births: float = 4.0
+
+    def rates(self, t, state):
+        x, y, young, adult = state
+        eaten, hunted = x * y / (0.5 + x), y * adult
+        pair = x * (1 - x / self.K) - eaten, 0.6 * eaten - 0.3 * y - hunted
+        return *pair, self.births * hunted - 2 * young, young - adult
+
+
+@pytest.mark.parametrize("births, counts", [(2.9, True), (3.1, False)])
+def test_a_crossing_is_left_out_where_a_species_with_stages_invades(births, counts):
+    # At the crossing y = 2/3, so the fish invades if its births exceed 3.
+    found = aj.hopf(Staged(births=births), "K", (1.4, 1.51), throw=False)
+    assert (found.ok and found.state[3] == 0) == counts

@@ -7,6 +7,7 @@ from scipy.optimize import brentq
 from scipy.special import lambertw
 
 import aquajax as aj
+from aquajax.analysis.equilibria import _delay_roots
 
 
 class Hutchinson(aj.Model):
@@ -42,12 +43,16 @@ class Loop(aj.Model):
     there: float = 0.3
     back: float = 0.2
     cubic: float = -1.0
+    gain: float = 2.0
+    spin: float = 0.0
 
     def lags(self):
         return {"sent": aj.Lag("x", self.there), "returned": aj.Lag("y", self.back)}
 
     def rates(self, t, state, sent, returned):
-        return -state[0] - 2 * returned, -state[1] + sent + self.cubic * sent**3
+        x, y = state
+        forth = -x - self.gain * returned - self.spin * y
+        return forth, -y + sent + self.cubic * sent**3 + self.spin * x
 
 
 @pytest.mark.parametrize("r, tau", [(1.0, 1.0), (1.0, 2.0), (2e-9, 1e8), (1e9, 4e-8)])
@@ -108,3 +113,15 @@ def test_two_lags_and_both_kinds_of_birth(cubic):
     assert np.sign(found.lyapunov) == cubic
     curve = aj.threshold_curve(found, "back", (0.1, 1))
     assert_allclose(curve["there"] + curve["back"], np.pi / 2, rtol=1e-9)
+
+
+def test_every_verb_warns_of_a_delay_too_long_to_check(monkeypatch):
+    monkeypatch.setattr(_delay_roots, "MOST", 24)
+    model = Loop(there=100.0, gain=0.1, spin=3.0)
+    results = [
+        aj.equilibria(model),
+        aj.steady_state(model, (0, 0)),
+        aj.continuation(model, "there", (100, 101), state=(0, 0)),
+        aj.stability_map(model, {"there": [100, 101], "back": [0.1, 0.2]}),
+    ]
+    assert all(any("too many swings" in note for note in found.warnings) for found in results)

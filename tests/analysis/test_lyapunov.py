@@ -48,6 +48,15 @@ def test_refusals():
         jax.grad(lambda r: lyapunov_exponents(Stock(r=r), 0.5, horizon=10).values[0])(1.0)
 
 
+@pytest.mark.slow
+def test_a_traced_transient_beyond_the_horizon_fails():
+    @jax.jit
+    def run(transient):
+        return lyapunov_exponents(Stock(), 0.5, horizon=10, transient=transient, throw=False)
+
+    assert run(1.0).ok and not run(20.0).ok and np.isnan(run(20.0).values)
+
+
 class Recalled(aj.Model):
     states = ("x",)
     nonnegative = False

@@ -169,3 +169,13 @@ def test_a_rest_that_is_not_sought_is_warned_of():
 
     assert float(aj.simulate(Stepped(), 0.5, [0, 9])["x"][-1]) == pytest.approx(2)
     assert "step of floor" in aj.equilibria(Stepped()).warnings[-1]
+
+
+def test_the_zero_eigenvalue_of_a_total_does_not_set_the_critical_order():
+    for food in (8, 9, 10, 11):
+        assert aj.steady_state(Exchange(), [food, 1]).critical_order == pytest.approx(2)
+
+
+def test_a_total_of_states_of_different_orders_is_refused():
+    with pytest.raises(aj.InputError, match="different orders"):
+        aj.steady_state(aj.Fractional(Exchange(), [0.5, 1.0]), [8, 1])

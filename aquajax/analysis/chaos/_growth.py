@@ -101,7 +101,7 @@ def growth(flow: Flow, start: State, edges: Float[Array, " block"], count: int) 
         lost=jnp.zeros(count, bool),
         absent=jnp.zeros(size, bool),
         rough=zero,
-        status=jnp.int32(0),
+        status=jnp.where((edges[0] >= 0) & (edges[1] > edges[0]), 0, np.int32(Status.BAD_INPUT)),
     )
     first = _Walk(zero, zero, 16 * shortest, jnp.array(0), start, jnp.asarray(basis), nothing)
     total = jax.lax.while_loop(unfinished, step, first).growth

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import TYPE_CHECKING, ClassVar, final
 
 import equinox as eqx
@@ -21,7 +22,7 @@ from aquajax.core._lags import lags_of, rough_past, with_chains
 from aquajax.core._model import Model
 from aquajax.core._start import check_coverage, checked_start
 from aquajax.numerics._devices import map_over_devices
-from aquajax.numerics._host import in_float64, to_numpy
+from aquajax.numerics._host import in_float64, namespace, to_numpy
 from aquajax.numerics._status import WithStatus, guarded
 from aquajax.numerics._trees import is_traced
 from aquajax.numerics._types import Number, PyTree, Start, State, Times, Values
@@ -149,14 +150,15 @@ def lyapunov_exponents(
     check_coverage(model, np.array([0.0, 1.0]) * (horizon if period is None else flow.period))
     starts, members = checked_start(model, y0, batched=True), batch_size(model)
     edges = transient + (horizon - transient) * np.linspace(0, 1, BLOCKS + 1)
-    flow, starts, edges = _without_derivatives((flow, starts, edges))
+    if is_traced((flow, starts, edges)):
+        flow, starts, edges = _undifferentiable((flow, starts, edges))
     model = flow.system.model
 
     first = member(model, 0)
     members = len(starts) if starts.ndim > 1 else members
     own = eqx.filter(model if members is None else broadcast(model, members), eqx.is_array)
 
-    def solve(flow: Flow) -> Growth:
+    def solve(flow: Flow, starts: State, edges: Times) -> Growth:
         flow = eqx.tree_at(lambda flow: flow.system.model, flow, first)
         if members is None:
             return _single((own, starts), flow, edges, count)
@@ -164,14 +166,15 @@ def lyapunov_exponents(
         return map_over_devices(_member, batch, flow, edges, count)
 
     with progress("Following nearby runs"):
-        found = flow.solved(solve, starts, edges)
+        found = flow.solver(lambda flow: functools.partial(solve, flow))(starts, edges)
     varied = {
         name: value
         for name, value in model.parameters.items()
         if np.ndim(value) == 1 and not np.ndim(first.parameters[name])
     }
-    result = _result(found, edges, varied, Labels.of(first))
-    result = result if is_traced(result) else to_numpy(result)
+    parts = found, edges, varied
+    with np.errstate(invalid="ignore"):
+        result = _result(*(parts if is_traced(parts) else to_numpy(parts)), Labels.of(first))
     return guarded(result, result.status, Status) if throw and members is None else result
 
 
@@ -184,22 +187,22 @@ def _member(own: tuple[Model, State], flow: Flow, edges: Times, count: int) -> G
 _single = eqx.filter_jit(_member)
 
 
-@eqx.filter_jit
 def _result(found: Growth, edges: Times, varied: dict[str, Values], labels: Labels) -> Lyapunov:
     """The means of the blocks, whose scatter gives the error."""
-    rates = jnp.where(found.lost[..., None, :], -jnp.inf, found.rates)
-    rates = jnp.where(found.status[..., None, None] == 0, rates, jnp.nan)
-    rates = jnp.take_along_axis(rates, jnp.argsort(-rates.mean(axis=-2))[..., None, :], axis=-1)
+    xp = namespace(found.rates, edges)
+    rates = xp.where(found.lost[..., None, :], -xp.inf, found.rates)
+    rates = xp.where(found.status[..., None, None] == 0, rates, xp.nan)
+    rates = xp.take_along_axis(rates, xp.argsort(-rates.mean(axis=-2))[..., None, :], axis=-1)
     halves = rates.reshape(*rates.shape[:-2], 2, BLOCKS // 2, -1)
-    apart = jnp.abs(halves[..., 0, :, :].mean(axis=-2) - halves[..., 1, :, :].mean(axis=-2))
-    scatter = jnp.sqrt(halves[..., 1, :, :].var(axis=-2, ddof=1) / (BLOCKS / 4))
+    apart = xp.abs(halves[..., 0, :, :].mean(axis=-2) - halves[..., 1, :, :].mean(axis=-2))
+    scatter = xp.sqrt(halves[..., 1, :, :].var(axis=-2, ddof=1) / (BLOCKS / 4))
     # A disturbance's size is known only to within a factor of order one, as it turns.
     floor = 1 / (edges[-1] - edges[0])
     return Lyapunov(
         values=rates.mean(axis=-2),
-        errors=jnp.hypot(rates.std(axis=-2, ddof=1) / BLOCKS**0.5, floor),
+        errors=xp.hypot(rates.std(axis=-2, ddof=1) / BLOCKS**0.5, floor),
         ts=edges[1:],
-        running=jnp.cumsum(rates, axis=-2) / np.arange(1, BLOCKS + 1)[:, None],
+        running=xp.cumsum(rates, axis=-2) / np.arange(1, BLOCKS + 1)[:, None],
         status=found.status,
         _drifting=(apart > 5 * scatter + 10 * floor).any(axis=-1),
         _lacking=found.absent.any(axis=-1),
@@ -207,10 +210,6 @@ def _result(found: Growth, edges: Times, varied: dict[str, Values], labels: Labe
         _varied=varied,
         _labels=labels,
     )
-
-
-def _without_derivatives(inputs: PyTree) -> PyTree:
-    return _undifferentiable(inputs) if is_traced(inputs) else inputs
 
 
 @eqx.filter_custom_jvp

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from aquajax.numerics import _linear as lanes
-from aquajax.numerics._host import Flags, Matrices, Scalars, Vectors, namespace
+from aquajax.numerics._host import Either, Flags, Matrices, Scalars, Vectors, namespace
 from aquajax.numerics._newton import Iterate, newton
 from aquajax.numerics._types import Count
 
@@ -137,16 +137,22 @@ def advanced(curve: Curve, node: Node, step: Scalars, active: ArrayLike = True) 
     return new._replace(smooth=new.smooth & (miss < 0.2 * abs(step) + 1e-7) | corner)
 
 
+def hermite(
+    share: ArrayLike, start: Either, rise: Either, first_rise: Either, last_rise: Either
+) -> Either:
+    """The cubic with this `rise`, and these slopes at its ends, a `share` of the way along."""
+    bend = (1 - share) * (first_rise - rise) - share * (last_rise - rise)
+    return start + share * (rise + (1 - share) * bend)
+
+
 def between(before: Node, after: Node, share: Scalars) -> tuple[Vectors, Scalars]:
     """The point a `share` of the way along the cubic between two nodes, and a bound on its error
     in units of the first one's scale."""
     chord, scale = after.point - before.point, before.scale
     length = namespace(chord).sqrt(lanes.total((chord / scale) ** 2))
-    leaving, arriving = length * before.tangent - chord, length * after.tangent - chord
-    point = before.point + share * (
-        chord + (1 - share) * ((1 - share) * leaving - share * arriving)
-    )
-    return point, 0.15 * lanes.largest((abs(leaving) + abs(arriving)) / scale) + 1e-5
+    leaving, arriving = length * before.tangent, length * after.tangent
+    bend = lanes.largest((abs(leaving - chord) + abs(arriving - chord)) / scale)
+    return hermite(share, before.point, chord, leaving, arriving), 0.15 * bend + 1e-5
 
 
 def passes(before: Node, after: Node, point: Vectors) -> Flags:
@@ -169,10 +175,17 @@ def correct(curve: Curve, guess: np.ndarray, across: np.ndarray, scale: np.ndarr
     return found.node if found.converged else None
 
 
-def advance(curve: Curve, node: Node, step: float) -> Node | None:
-    """`advanced` on one curve, or nothing if that is not smooth."""
-    found = advanced(curve, node, step)
-    return found.node if found.smooth else None
+def first_exit(
+    before: Node, after: Node, box: np.ndarray, slack: float = 0.0
+) -> tuple[int, float] | None:
+    """The unknown by which a step first leaves the `box`, which is a row of least values and one of
+    greatest, and the level at which it does. `slack` is in units of the scale."""
+    edge = after.point.clip(*box)
+    if not (outside := np.flatnonzero(abs(after.point - edge) > slack * after.scale)).size:
+        return None
+    shares = (edge - before.point)[outside] / (after.point - before.point)[outside]
+    index = outside[shares.argmin()]
+    return int(index), edge[index]
 
 
 def land(curve: Curve, before: Node, after: Node, index: int, level: float) -> Node:
@@ -200,8 +213,8 @@ def steps(
     """Successive points, until no step succeeds. `limit` may shorten the step after each."""
     step = longest / 8
     while step > shortest:
-        new = advance(curve, node, step)
-        if new is None:
+        new, _, smooth = advanced(curve, node, step)
+        if not smooth:
             step /= 3
             continue
         yield new

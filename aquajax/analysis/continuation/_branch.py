@@ -8,16 +8,8 @@ import numpy as np
 
 from aquajax.analysis.continuation import _arclength as arc
 from aquajax.analysis.continuation._arclength import Node
-from aquajax.analysis.continuation._follow import (
-    LONGEST,
-    Course,
-    End,
-    Stride,
-    Walk,
-    crossing,
-    follow,
-)
-from aquajax.analysis.equilibria._stability import modes
+from aquajax.analysis.continuation._follow import LONGEST, Course, End, Stride, crossing, follow
+from aquajax.analysis.equilibria._stability import Modes, modes
 from aquajax.numerics._trees import take
 
 TOO_LONG = "it was cut off, being too long"
@@ -54,22 +46,26 @@ class Sighted(NamedTuple):
     step: int
 
 
-class Run(NamedTuple):
-    """The `nodes` met in one direction, on their last axis, the special points among them, and
-    why they end. If a density fell to zero, `end` holds a slot for its name."""
+class Track(NamedTuple):
+    """Nodes on the last axis, with the verdicts of their `Modes`."""
 
     nodes: Node
     stable: np.ndarray
     growing: np.ndarray
+    known: np.ndarray
+
+    @classmethod
+    def of(cls, nodes: Node, verdict: Modes) -> "Track":
+        return cls(nodes, verdict.stable, verdict.growing, verdict.known)
+
+
+class Run(NamedTuple):
+    """The `track` in one direction, the special points on it, and why it ends. If a density fell
+    to zero, `end` holds a slot for its name."""
+
+    track: Track
     sighted: list[Sighted]
     end: str
-
-
-class _Entry(NamedTuple):
-    nodes: Node
-    stable: np.ndarray
-    growing: np.ndarray
-    accepted: np.ndarray
 
 
 def runs(course: Course, starts: list[Start]) -> list[Run | None]:
@@ -88,53 +84,49 @@ def runs(course: Course, starts: list[Start]) -> list[Run | None]:
 
 def _filled(run: Run, course: Course) -> Run | None:
     """The run with no step longer than the course's longest, if the new nodes hold no surprise."""
-    chords = np.diff(run.nodes.point) / run.nodes.scale[:, :-1]
+    nodes = run.track.nodes
+    chords = np.diff(nodes.point) / nodes.scale[:, :-1]
     lengths = np.linalg.norm(chords, axis=0)
     pieces = np.ceil(lengths / course.longest).astype(int).clip(1)
     if not (owner := np.repeat(np.arange(len(pieces)), pieces - 1)).size:
         return run
-    before, after = take(run.nodes, (..., owner)), take(run.nodes, (..., owner + 1))
+    before, after = take(nodes, (..., owner)), take(nodes, (..., owner + 1))
     guess, _ = arc.between(before, after, np.hstack([np.arange(1, n) / n for n in pieces]))
     curve = dataclasses.replace(course, floor=np.minimum(before.scale, after.scale)[:-1])
     new = arc.corrected(curve, guess, chords[:, owner] / lengths[owner], before.scale)
-    verdict = modes(course.linearise(new.node.point))
+    more = Track.of(new.node, modes(course.linearise(new.node.point)))
     onward = new.node.heading[-1] * before.heading[-1] > -1e-24
     near = (np.abs(new.node.point - guess) < 0.05 * lengths[owner] * before.scale).all(axis=0)
-    if not (new.smooth & onward & near & (verdict.growing == run.growing[owner])).all():
+    if not (new.smooth & onward & near & (more.growing == run.track.growing[owner])).all():
         return None
-    nodes, stable, growing = jax.tree.map(
-        lambda old, more: np.insert(old, owner + 1, more, axis=-1),
-        (run.nodes, run.stable, run.growing),
-        (new.node, verdict.stable, verdict.growing),
-    )
+    track = jax.tree.map(lambda old, new: np.insert(old, owner + 1, new, axis=-1), run.track, more)
     sighted = [
         found._replace(step=found.step + int(np.sum(owner < found.step))) for found in run.sighted
     ]
-    return Run(nodes, stable, growing, sighted, run.end)
+    return Run(track, sighted, run.end)
 
 
 def _followed(course: Course, starts: list[Start]) -> list[Run | None]:
     point, direction, floor = (np.transpose(part) for part in zip(*starts, strict=True))
     in_lanes = dataclasses.replace(course, floor=floor, ends=course.ends[:, None])
-
     sighted: list[list[Sighted]] = [[] for _ in starts]
+    tries: list[Track] = []
+    accepted: list[np.ndarray] = []
 
-    def watch(log: list[_Entry], stride: Stride) -> list[_Entry]:
+    def watch(_: None, stride: Stride) -> None:
         for lane in np.flatnonzero(stride.crossed):
-            step = sum(entry.accepted[lane] for entry in log)
+            step = sum(flags[lane] for flags in accepted)
             if found := _classified(take(stride, (..., lane)), course, step):
                 sighted[lane].append(found)
-        node, verdict = stride.new
-        return [*log, _Entry(node, verdict.stable, verdict.growing, stride.accepted)]
+        tries.append(Track.of(*stride.new))
+        accepted.append(stride.accepted)
 
-    walk: Walk[list[_Entry]] = follow(
-        in_lanes, point, direction, np.ones(len(starts), bool), watch, []
-    )
-    log = jax.tree.map(lambda *parts: np.stack(parts, axis=-1), *walk.seen)
+    walk = follow(in_lanes, point, direction, np.ones(len(starts), bool), watch, None)
+    log = jax.tree.map(lambda *parts: np.stack(parts, axis=-1), *tries)
 
     def run(lane: int, end: End) -> Run:
-        kept = take(log, (..., lane, np.flatnonzero(log.accepted[lane])))
-        found = Run(kept.nodes, kept.stable, kept.growing, sighted[lane], _ENDS.get(end, ""))
+        track = take(log, (..., lane, np.flatnonzero(np.array(accepted)[:, lane])))
+        found = Run(track, sighted[lane], _ENDS.get(end, ""))
         return _landed(found, end, dataclasses.replace(course, floor=walk.floor[:, lane]))
 
     return [None if end == End.NO_START else run(i, End(end)) for i, end in enumerate(walk.end)]
@@ -163,25 +155,23 @@ def _classified(stride: Stride, course: Course, step: int) -> Sighted | None:
 
 def _landed(run: Run, end: End, course: Course) -> Run:
     """The run with its last node, which has overshot, put exactly at its end."""
-    points, count = run.nodes.point, len(run.stable)
+    nodes, stable, last = run.track.nodes, run.track.stable, len(run.track.stable) - 1
     if end == End.CLOSED:
-        points[:, -1] = points[:, 0]
+        nodes.point[:, -1] = nodes.point[:, 0]
     if end not in (End.ZERO, End.INTERVAL):
         return run
-    lowest = np.append(np.where(course.dense, 0.0, -np.inf), course.ends[0])
-    edge = points[:, -1].clip(lowest, np.append(np.full(len(course.dense), np.inf), course.ends[1]))
-    if count < 2 or not (outside := edge != points[:, -1]).any():
+    states = np.where(course.dense, 0.0, -np.inf), np.full(len(course.dense), np.inf)
+    box = np.column_stack([np.array(states), course.ends])
+    before, after = (take(nodes, (..., i)) for i in (last - 1, last))
+    if not last or not (left := arc.first_exit(before, after, box)):
         return run._replace(end=arc.END_OF_INTERVAL)
-    before, after = (take(run.nodes, (..., i)) for i in (-2, -1))
-    travel = np.where(outside, after.point - before.point, 1.0)
-    shares = np.where(outside, (edge - before.point) / travel, np.inf)
-    index = int(np.argmin(shares))
+    index, level = left
     reason = f"{{{index}}} fell to zero" if index < len(course.dense) else arc.END_OF_INTERVAL
-    if shares[index] == 0:
-        sighted = [found._replace(step=min(found.step, count - 1)) for found in run.sighted]
-        return Run(*take(run[:3], (..., slice(-1))), sighted, reason)
-    landed = arc.land(course, before, after, index, edge[index])
-    points[:, -1], run.nodes.tangent[:, -1] = np.maximum(landed.point, lowest), landed.tangent
-    if any(found.step == count - 1 for found in run.sighted):
-        run.stable[-1] = run.stable[-2]
+    if before.point[index] == level:
+        sighted = [found._replace(step=min(found.step, last)) for found in run.sighted]
+        return Run(take(run.track, (..., slice(-1))), sighted, reason)
+    landed = arc.land(course, before, after, index, level)
+    nodes.point[:, -1], nodes.tangent[:, -1] = np.maximum(landed.point, box[0]), landed.tangent
+    if any(found.step == last for found in run.sighted):
+        stable[-1] = stable[-2]
     return run._replace(end=reason)

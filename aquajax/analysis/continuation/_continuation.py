@@ -28,6 +28,7 @@ from aquajax.analysis.equilibria._conserved import held_notes, holding_for
 from aquajax.analysis.equilibria._linearisation import lineariser
 from aquajax.analysis.equilibria._roots import settled
 from aquajax.analysis.equilibria._search import find_all
+from aquajax.analysis.equilibria._stability import UNCHECKED
 from aquajax.core._checks import finite
 from aquajax.core._model import Model, nonnegative_mask
 from aquajax.numerics._host import in_float64
@@ -118,7 +119,8 @@ def _brought_inside(system: System, seed: np.ndarray, interval: np.ndarray) -> l
     course = _course(system, span, [seed], LONGEST)
     start = _upwards(seed, course)
     (run,) = runs(course, [start.reversed() if side else start])
-    return [run.nodes.point[:, -1]] if run and run.nodes.point[-1, -1] == interval[side] else []
+    entries = [run.track.nodes.point[:, -1]] if run else []
+    return [point for point in entries if point[-1] == interval[side]]
 
 
 @dataclasses.dataclass
@@ -133,7 +135,7 @@ class _Atlas:
     branches: list[Branch] = dataclasses.field(default_factory=list)
     points: list[SpecialPoint] = dataclasses.field(default_factory=list)
     notes: list[str] = dataclasses.field(default_factory=list)
-    paths: list[arc.Node] = dataclasses.field(default_factory=list)
+    steps: list[tuple[arc.Node, arc.Node]] = dataclasses.field(default_factory=list)
 
     def explore(self, seeds: list[np.ndarray]) -> None:
         """Follow the branch through each seed, and every branch that meets one of those.
@@ -168,16 +170,18 @@ class _Atlas:
 
     def _covers(self, point: np.ndarray) -> bool:
         """Whether `point` lies on a branch that has been followed."""
-        steps = ((take(n, (..., slice(-1))), take(n, (..., slice(1, None)))) for n in self.paths)
-        return any(arc.passes(*step, point[:, None]).any() for step in steps)
+        return any(arc.passes(*step, point[:, None]).any() for step in self.steps)
 
     def _add(self, course: Course, forth: Run, back: Run) -> list[Start]:
         """Record the branch that two runs make, and return a start on each that it meets."""
         if forth.end == arc.CLOSED:
-            back = Run(*take(forth[:3], (..., slice(1))), [], arc.CLOSED)
-        if len(back.stable) + len(forth.stable) < 3:
+            back = Run(take(forth.track, (..., slice(1))), [], arc.CLOSED)
+        if len(back.track.stable) + len(forth.track.stable) < 3:
             return []
-        self.paths += [back.nodes, forth.nodes]
+        for nodes, stable, _, known in (back.track, forth.track):
+            self.steps.append((take(nodes, (..., slice(-1))), take(nodes, (..., slice(1, None)))))
+            if (unsure := nodes.point[-1, stable & ~known]).size:
+                self.notes.append(UNCHECKED.format(self.labels.setting(self.parameter, unsure[0])))
         rows = [*self._rows(back)[::-1], *self._rows(forth)[1:]]
         ends = [run.end.format(*self.labels.states) for run in (back, forth)]
         if rows[0][0][-1] > rows[-1][0][-1]:
@@ -195,12 +199,13 @@ class _Atlas:
 
     def _rows(self, run: Run) -> list[tuple[np.ndarray, bool]]:
         """A run's points and their stability, with its special points in their places."""
-        rows = list(zip(run.nodes.point.T, run.stable, strict=True))
+        rows = list(zip(run.track.nodes.point.T, run.track.stable, strict=True))
+        last = len(rows) - 1
         for sighted in reversed(run.sighted):
             if (point := self._point(sighted)) is None:
                 continue
             exact = np.append(point.state, point.value)
-            if sighted.step == len(run.stable) - 1 and "zero" in run.end and point.kind == "branch":
+            if sighted.step == last and "zero" in run.end and point.kind == "branch":
                 rows[-1] = (exact, False)
             else:
                 rows.insert(sighted.step, (exact, False))

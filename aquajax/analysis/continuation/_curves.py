@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _STEP, _MAX_POINTS = 0.1, 3000
+_END_OF_RANGE = "it reached the end of the range of {}"
 
 
 @final
@@ -111,7 +112,7 @@ def threshold_curve(
             f"The curve never reaches {parameter} = {interval[0]:g} to {interval[1]:g}: one way "
             f"{ends[0]}, and the other way {ends[1]}. Choose an interval nearer {present:g}."
         )
-    edge = f"it reached the end of the range of {parameter}"
+    edge = _END_OF_RANGE.format(parameter)
     ends = (edge if kept[0] else ends[0], edge if kept[-1] < len(rows) - 1 else ends[1])
     rows, n = rows[kept[0] : kept[-1] + 1], len(model.states)
     frequency = np.exp(rows[:, 3 * n]) if found.kind == "hopf" else np.full(len(rows), np.nan)
@@ -166,26 +167,17 @@ def _one_way(
     curve: _PointCurve, start: Node, box: np.ndarray, labels: Labels, names: tuple[str, str]
 ) -> tuple[list[np.ndarray], str]:
     n, kind, last = curve.size, curve.found.kind, start
-    compared = np.r_[:n, -2:0]
-    lowest = np.append(np.where(labels.nonnegative, 0.0, -np.inf), box[:, 0])
-    highest = np.append(np.full(n, np.inf), box[:, 1])
-    reasons = [f"{state} fell to zero" for state in labels.states]
-    reasons += [f"it reached the end of the range of {name}" for name in names]
+    compared, limits = np.r_[:n, -2:0], np.outer([-1, 1], np.full(len(start.point), np.inf))
+    limits[0, :n], limits[:, -2:] = np.where(labels.nonnegative, 0.0, -np.inf), box.T
     rows: list[np.ndarray] = []
     curve.turn_with(start.point)
     for node in arc.steps(curve, start, _STEP):
-        here = node.point[compared]
-        if (
-            outside := np.abs(here - np.clip(here, lowest, highest)) > 1e-9 * node.scale[compared]
-        ).any():
-            edge, before = np.clip(here, lowest, highest), last.point[compared]
-            i = int(
-                np.argmin(
-                    np.where(outside, (edge - before) / np.where(outside, here - before, 1), 2)
-                )
-            )
-            return [*rows, arc.land(curve, last, node, compared[i], edge[i]).point], reasons[i]
-        if kind == "branch" and abs(node.point[2 * n]) > 1e-7 * curve.found.weights[2 * n]:
+        if left := arc.first_exit(last, node, limits, 1e-9):
+            rows.append(arc.land(curve, last, node, *left).point)
+            if left[0] < n:
+                return rows, f"{labels.states[left[0]]} fell to zero"
+            return rows, _END_OF_RANGE.format(names[left[0] - len(node.point)])
+        if dataclasses.replace(curve.found, unknowns=node.point).parted:
             return rows, "the two branches parted"
         for edge in curve.interval:
             if (last.point[-1] - edge) * (node.point[-1] - edge) < 0:
@@ -197,7 +189,7 @@ def _one_way(
             return [*rows[:-1], start.point], arc.CLOSED
         if kind == "hopf" and _frequency_has_gone(last, node, start, n):
             return rows, "the frequency fell to zero, as at a Bogdanov-Takens point"
-        if (np.abs(here) > 1e6 * start.scale[compared]).any():
+        if (np.abs(node.point) > 1e6 * start.scale)[compared].any():
             return rows, arc.UNBOUNDED
         if len(rows) >= _MAX_POINTS:
             return rows, f"it was cut off after {_MAX_POINTS:,} points"

@@ -52,6 +52,12 @@ class Defined:
     def frequency(self) -> float:
         return float(np.exp(self.unknowns[3 * len(self.state)])) if self.kind == "hopf" else np.nan
 
+    @property
+    def parted(self) -> bool:
+        """Whether two branches have parted, which leaves a root that is no branch point."""
+        defect = 2 * len(self.state)
+        return self.kind == "branch" and abs(self.unknowns[defect]) > 1e-7 * self.weights[defect]
+
     def equations(self) -> Equations:
         """The residual and its Jacobian, as a function of the unknowns and the normal."""
         return linearised_equations(self.kind, self.system)
@@ -179,9 +185,7 @@ def over_draws(point: SpecialPoint, models: Model) -> np.ndarray:
             between = {n: old + tried * (goal[n] - old) for n, old in home.parameters.items()}
             moved = found.tracked(with_values(home, between))
             found, share, step = (moved, tried, 2 * step) if moved else (found, share, step / 3)
-        # Where two branches have parted, the equations have a root that is no branch point.
-        parted = found.kind == "branch" and abs(found.unknowns[-2]) > 1e-7 * found.weights[-2]
-        values[i] = found.unknowns[-1] if share == 1 and not parted else np.nan
+        values[i] = found.unknowns[-1] if share == 1 and not found.parted else np.nan
     return values
 
 

@@ -56,7 +56,7 @@ def multipliers(orbit: Packed) -> Multipliers:
     shooting, point, _ = orbit.unpack()
     ts = shooting.period(point) * _SHARES
     stretches = Stretches(shooting.at(point, _SHARES[:-1]), ts[:-1], ts[1:])
-    pieces = shooting.pieces(stretches, point[-1:])
+    pieces = shooting.solver()(stretches, point[-1:])
     rates = pieces.rate if shooting.flow.period is None else None
     return by_size(floquet_multipliers(pieces.by_start, rates, jnp.ones(SAMPLES, bool)))
 

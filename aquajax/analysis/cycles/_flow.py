@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from aquajax._errors import InputError
-from aquajax.analysis._system import MAX_STATES, System
+from aquajax.analysis._system import System, check_size
 from aquajax.core._batch import member
 from aquajax.core._checks import positive
 from aquajax.core._events import Event, event_table
@@ -103,21 +103,14 @@ class Flow(eqx.Module):
             # This refuses a fixed delay that varies in time.
             eqx.filter_eval_shape(delays_of, member(chained, 0))
         model = with_chains(model, fixed=True)
-        if len(model.states) > MAX_STATES:
-            raise InputError(
-                f"The model has {len(model.states)} states; {task} takes at most {MAX_STATES}. "
-                "Use fewer, such as fewer stages or points of a delay."
-            )
+        check_size(model, task)
         event_table(model, events, triggers=True)
         listed = (events,) if isinstance(events, Event) else tuple(events or ())
         return cls(System.of(model), method, listed)
 
     def repeating(self, period: Number) -> Self:
         """The flow whose first `period` repeats. An event at its end is one at its start."""
-        period = positive(period, "period")
-        if np.ndim(period):
-            raise InputError("period must be one number. For several, use jax.vmap.")
-        events = []
+        period, events = checked_period(period), []
         for event in self.events:
             if _is_timed(event):
                 _check_within(*frozen((event.time, period)))
@@ -171,23 +164,33 @@ class Flow(eqx.Module):
             model, state, ts, method, events=events, valid=valid, escalate=self.escalates
         )
 
-    def solved(self, solve: Callable[[Self], Solved], *inputs: PyTree) -> Solved:
-        """`solve(self)`. If its `inputs` are known, the stiff method is compiled only at need."""
-        if is_traced((self, inputs)):
-            return solve(self)
-        return escalated(
-            lambda method, _: solve(dataclasses.replace(self, method=method, escalates=False)),
-            self.method,
-            lambda result: result.status.max(where=result.status == Status.STIFF, initial=0),
-        )
+    def solver(self, prepare: Callable[[Self], Callable[..., Solved]]) -> Callable[..., Solved]:
+        """`prepare(self)`. For inputs that are known, the stiff method is compiled only at need."""
+        if is_traced(self):
+            return prepare(self)
+
+        def by(method: Method) -> Callable[..., Solved]:
+            return prepare(dataclasses.replace(self, method=method, escalates=False))
+
+        def solve(*inputs: PyTree) -> Solved:
+            if is_traced(inputs):
+                return prepare(self)(*inputs)
+            return escalated(
+                lambda method, _: (usual if method is self.method else by(method))(*inputs),
+                self.method,
+                lambda result: result.status.max(where=result.status == Status.STIFF, initial=0),
+            )
+
+        usual = by(self.method)
+        return solve
 
     def path(self, state: State, ts: Times) -> Path:
         """The states at `ts`, which are NaN after a failure."""
-        return self.solved(lambda flow: on_host(_run, flow)(state, ts), state, ts).ys
+        return self.solver(lambda flow: on_host(_run, flow))(state, ts).ys
 
     def sampled_rates(self, ts: Times | Floats, states: Path, value: Value = UNVARIED) -> Path:
         """The rates at each of several times and states."""
-        return in_lanes(_rates, self, (ts, states), value)
+        return in_lanes(_rates, self)((ts, states), value)
 
     def repeats(self, state: State, value: Value = UNVARIED) -> Flag:
         """Whether the rates near `state` are the same a period later."""
@@ -199,12 +202,16 @@ class Flow(eqx.Module):
         return (abs(later - now) <= 1e-4 * abs(now).max(axis=0)).all()
 
 
-def in_lanes(function: Callable[..., T], fixed: PyTree, members: PyTree, *shared: Value) -> T:
-    """`function(fixed, members, *shared)`, with one compiled program for any number of members."""
-    call = on_host(function, fixed)
-    if is_traced((fixed, members, shared)):
-        return call(members, *shared)
-    return in_blocks(lambda block: call(block, *shared), members, _LANES)
+def in_lanes(function: Callable[..., T], fixed: PyTree) -> Callable[[PyTree, Value], T]:
+    """`function(fixed, members, value)`, with one compiled program for any number of members."""
+    call, traced = on_host(function, fixed), is_traced(fixed)
+
+    def each(members: PyTree, value: Value) -> T:
+        if traced or is_traced((members, value)):
+            return call(members, value)
+        return in_blocks(lambda block: call(block, value), members, _LANES)
+
+    return each
 
 
 @eqx.filter_jit
@@ -243,6 +250,12 @@ class Chart(NamedTuple):
     def slope(self, state: States) -> States:
         """The change of each state per unit of its coordinate."""
         return namespace(state, *self).where(self.logged, state, self.sizes)
+
+
+def checked_period(period: Number) -> Scalar:
+    if np.ndim(checked := positive(period, "period")):
+        raise InputError("period must be one number. For several, use jax.vmap.")
+    return checked
 
 
 def _is_timed(event: Event) -> bool:

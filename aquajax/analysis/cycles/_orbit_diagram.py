@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from typing import TYPE_CHECKING, NamedTuple, final
 
 import jax
@@ -91,7 +92,8 @@ def orbit_diagram(
     starts = np.array([0.9 * c.ys[0] + 0.1 * c.ys[len(c.ys) // 3] for c in cycles])[nearest]
     runs = _Run(values, starts, np.array([cycle.period for cycle in cycles])[nearest])  # type: ignore[arg-type]
     with progress("Running the orbit diagram"):
-        kept = flow.solved(lambda flow: map_over_devices(_settled, runs, flow, np.int32(index)))
+        solve = flow.solver(lambda flow: functools.partial(map_over_devices, _settled, runs, flow))
+        kept = solve(np.int32(index))
     paths = np.asarray(kept.heights)
     sound = np.isfinite(paths).all(axis=1)
     heights = paths[sound] if flow.period is not None else _peaks(paths[sound])

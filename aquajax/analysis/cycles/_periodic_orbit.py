@@ -14,10 +14,9 @@ from aquajax.analysis._system import single
 from aquajax.analysis.cycles._correction import holding
 from aquajax.analysis.cycles._cycle import Cycle, CycleStatus, cycle_of
 from aquajax.analysis.cycles._derivatives import Orbit
-from aquajax.analysis.cycles._flow import UNVARIED, Events, Flow
+from aquajax.analysis.cycles._flow import UNVARIED, Events, Flow, checked_period
 from aquajax.analysis.cycles._search import Found, driven_orbit, free_orbit
 from aquajax.analysis.cycles._shooting import Point, Shooting
-from aquajax.core._checks import positive
 from aquajax.core._model import Model
 from aquajax.core._start import check_coverage, checked_start
 from aquajax.numerics._host import in_float64, namespace, to_numpy
@@ -64,8 +63,8 @@ def periodic_orbit(
             )
         flow = flow.repeating(period)
         check_coverage(model, frozen(flow.period) * np.array([0.0, 1.0]))
-    elif period is not None and np.ndim(period := positive(period, "period")):
-        raise InputError("period must be one number. For several, use jax.vmap.")
+    elif period is not None:
+        period = checked_period(period)
     repeats, repeated = _repeats(*_fixed(flow, start))
     if throw and not is_traced(repeats) and not repeats:
         raise InputError(CycleStatus.NOT_PERIODIC.message)

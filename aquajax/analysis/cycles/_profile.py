@@ -11,8 +11,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from aquajax.analysis.continuation._arclength import hermite
 from aquajax.analysis.cycles._floquet import Factors, Multipliers, by_size, floquet_multipliers
-from aquajax.analysis.cycles._shooting import Pieces, Point, Shooting, Stretches
+from aquajax.analysis.cycles._flow import Value
+from aquajax.analysis.cycles._shooting import Pieces, Point, Shooting, Solver, Stretches
 from aquajax.numerics._host import namespace, on_host, scan, while_loop
 from aquajax.numerics._trees import take
 from aquajax.numerics._types import Count, Flag, Path, Scalar, State, Times
@@ -55,10 +57,7 @@ class _Mesh(NamedTuple):
     def cubic(self, share: Array | float, period: Scalar) -> Array:
         """The Hermite cubic of each piece, at a `share` of its length."""
         time, rise = period * self.length[:, None], self.end - self.start
-        bend = (1 - share) * (time * self.first_rate - rise) - share * (
-            time * self.last_rate - rise
-        )
-        return self.start + share * rise + share * (1 - share) * bend
+        return hermite(share, self.start, rise, time * self.first_rate, time * self.last_rate)
 
     def urgency(self) -> Times:
         """Above 1 for a piece that should be halved."""
@@ -75,6 +74,8 @@ def profile(shooting: Shooting, point: Point) -> Profile:
     period, chart, free = shooting.period(point), shooting.chart, shooting.flow.period is None
     xp, mesh = namespace(point), _refined(shooting, point)
     mesh = take(mesh, xp.argsort(xp.where(mesh.length > 0, mesh.begin, 2.0)))
+    multipliers = on_host(_multipliers, free)(mesh.jacobian, mesh.last_rate, mesh.length > 0)
+    mesh = take(mesh, mesh.length > 0) if xp is np else mesh
     used = mesh.length > 0
 
     def at(shares: np.ndarray) -> Path:
@@ -90,7 +91,6 @@ def profile(shooting: Shooting, point: Point) -> Profile:
     samples, returns = xp.split(at(np.r_[np.arange(SAMPLES) / SAMPLES, 1 / laps]), [SAMPLES])
     back = xp.abs(returns - samples[0]).max(axis=1) < 1e-5 * xp.ptp(extremes, axis=0).max()
 
-    multipliers = on_host(_multipliers, free)(mesh.jacobian, mesh.last_rate, used)
     distance = xp.abs(multipliers - 1)
     rank = xp.argsort(xp.argsort(xp.append(-1.0, distance[1:]) if free else distance))
     neutral = rank < free + shooting.conserved(point[-1:])
@@ -134,8 +134,8 @@ def _multipliers(free: bool, factors: Factors, rates: Path, used: Array) -> Mult
 def _refined(shooting: Shooting, point: Point) -> _Mesh:
     xp, nodes, chart = namespace(point), shooting.nodes(point), shooting.chart
     (count, size), room = nodes.shape, 2048 if nodes.shape[1] <= 32 else 512
-    begin = np.arange(count) / count
-    ts, states = begin * shooting.period(point), chart.decode(nodes)
+    begin, period, solver = np.arange(count) / count, shooting.period(point), shooting.solver()
+    ts, states = begin * period, chart.decode(nodes)
     rates = shooting.flow.sampled_rates(ts, states, point[-1:]) / chart.slope(states)
     coarse = _Mesh(
         begin=xp.asarray(begin),
@@ -159,7 +159,7 @@ def _refined(shooting: Shooting, point: Point) -> _Mesh:
         swing = xp.ptp(xp.where(used[:, None], mesh.start, nodes[0]), axis=0)
         whole = take(mesh, xp.where(chosen, rows, 0))
         whole = whole._replace(length=xp.where(chosen, whole.length, 0.0))
-        halves = _halves(shooting, point, whole, swing)
+        halves = _halves(solver, period, point[-1:], whole, swing)
         spare = used.sum() + np.arange(_LANES)
         places = xp.stack([xp.where(chosen, rows, spare + _LANES), spare])
         return jax.tree.map(lambda old, new: _put(old, places, new), mesh, halves)
@@ -176,13 +176,12 @@ def _put(table: Array, rows: Array | np.ndarray, new: Array) -> Array:
     return table
 
 
-def _halves(shooting: Shooting, point: Point, whole: _Mesh, swing: State) -> _Mesh:
+def _halves(solver: Solver, period: Scalar, value: Value, whole: _Mesh, swing: State) -> _Mesh:
     """Both halves of each piece, along a new first axis."""
-    xp, period, length = namespace(point), shooting.period(point), whole.length / 2
+    xp, length = namespace(value), whole.length / 2
 
     def solve(start: Path, begin: Times) -> tuple[Path, Pieces]:
-        stretches = Stretches(start, begin * period, (begin + length) * period)
-        pieces = shooting.pieces(stretches, point[-1:])
+        pieces = solver(Stretches(start, begin * period, (begin + length) * period), value)
         return pieces.end, pieces
 
     begins = xp.stack([whole.begin, whole.begin + length])

@@ -5,6 +5,7 @@ period, and last the value of the parameter that is varied.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple, Self, TypeAlias, final
 
 import equinox as eqx
@@ -13,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from aquajax.analysis.cycles._conserved import conserved_sums
 from aquajax.analysis.cycles._flow import Chart, Flow, Value, in_lanes
+from aquajax.analysis.equilibria._conserved import unchanged_by
 from aquajax.numerics._host import namespace, on_host
 from aquajax.numerics._newton import with_jacobian
 from aquajax.numerics._trees import frozen
@@ -62,6 +63,9 @@ class Pieces(NamedTuple):
     status: Array
 
 
+Solver: TypeAlias = Callable[[Stretches, Value], Pieces]
+
+
 @final
 class Shooting(eqx.Module):
     """Any sum that the model conserves is held at its total for the state `totals`, if given."""
@@ -82,16 +86,14 @@ class Shooting(eqx.Module):
         ts = self.period(point) * np.linspace(0, 1, segments(self.flow) + 1)
         return Stretches(self.nodes(point), ts[:-1], ts[1:])
 
-    def pieces(self, stretches: Stretches, value: Value) -> Pieces:
-        def solve(flow: Flow) -> Pieces:
-            return in_lanes(_pieces, (flow, self.chart), stretches, value)
-
-        return self.flow.solved(solve, self.chart, stretches, value)
+    def solver(self) -> Solver:
+        """The pieces of any stretches. Making it costs more than a call does."""
+        return self.flow.solver(lambda flow: in_lanes(_pieces, (flow, self.chart)))
 
     def with_one_method(self, point: Point) -> Self:
         """The equations with only the method that this orbit needs, which halves the compiling."""
         flow = dataclasses.replace(self.flow, escalates=False)
-        pieces = in_lanes(_pieces, (flow, self.chart), self.stretches(point), point[-1:])
+        pieces = in_lanes(_pieces, (flow, self.chart))(self.stretches(point), point[-1:])
         method = dataclasses.replace(flow.method, watchful=False)
         method = method.stiffened() if (pieces.status == Status.STIFF).any() else method
         return dataclasses.replace(self, flow=dataclasses.replace(flow, method=method))
@@ -117,7 +119,7 @@ class Shooting(eqx.Module):
     def linearised(self, point: Point) -> tuple[Residual, Matrix]:
         """The residual and its Jacobian, which takes only each segment's own."""
         stretches = self.stretches(point)
-        pieces, (count, size) = self.pieces(stretches, point[-1:]), stretches.start.shape
+        pieces, (count, size) = self.solver()(stretches, point[-1:]), stretches.start.shape
         conditions, slopes = on_host(_linearised_conditions, self)(self._own(point))
         xp, unit = namespace(pieces.end), np.eye(count * size + 2)
 
@@ -133,19 +135,32 @@ class Shooting(eqx.Module):
 
     def conserved(self, value: Value) -> Count | int:
         """How many sums are conserved."""
-        if self.totals is None:
-            return 0
-        return conserved_sums(self.flow, self.chart.sizes, self.totals, value).number
+        return 0 if self.totals is None else (self._sums(self.totals, value) != 0).any(axis=1).sum()
 
     def drift(self, start: State, value: Value) -> State:
         """A change of the coordinates in proportion to how far the conserved sums are off."""
         if self.totals is None:
             return 0 * start
-        weights, count = conserved_sums(self.flow, self.chart.sizes, self.totals, value)
-        state = self.chart.decode(start)
+        weights, state = self._sums(self.totals, value), self.chart.decode(start)
         slopes = frozen(weights * self.chart.slope(state) * ~self.chart.absent)
-        size = (slopes**2).sum() + (count == 0) + 1e-300
-        return slopes.T @ weights @ (state - self.totals) * (count > 0) / size
+        size = (slopes**2).sum()
+        return slopes.T @ weights @ (state - self.totals) / (size + (size == 0))
+
+    def _sums(self, sound: State, value: Value) -> Matrix:
+        """The weights of the sums that neither the events nor the rates change, at scattered times
+        and states. At the state `sound` the rates must be defined."""
+        flow, sizes = self.flow, self.chart.sizes
+        scatter = np.random.default_rng(0).uniform(size=(4 * len(sizes) + 64, len(sizes) + 1))
+        ts = scatter[:, 0] * (0.0 if flow.period is None else frozen(flow.period))
+        states = sizes * 10 ** (2 * scatter[:, 1:] - 1.5)
+        xp = namespace(tried := flow.sampled_rates(ts, states, value))
+        defined = xp.isfinite(tried).all(axis=1, keepdims=True)
+        rates = flow.sampled_rates(ts, xp.where(defined, states, frozen(sound)), value)
+        touched = [
+            any(e.change is not None or name in (*e.add, *e.remove) for e in flow.events)
+            for name in flow.system.model.states
+        ]
+        return unchanged_by(xp.nan_to_num(rates).T, np.diag(touched) * 1.0)
 
     def _own(self, point: Point) -> Point:
         """The unknowns that the conditions depend on: the first node, and the last two."""

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 from aquajax._errors import InputError
 from aquajax.analysis._system import Held, System, first_centre, origins
@@ -23,7 +23,7 @@ SAMPLES = 24
 
 class _Sums(NamedTuple):
     """A row of `weights` on the own states for each sum, among rows of zeros. `in_transit` says
-    that a sum is conserved only at rest, since some of it waits in a delay."""
+    that a sum is conserved only at rest, since some of it waits in a delay or in memory."""
 
     weights: Matrices
     in_transit: Flags
@@ -45,8 +45,8 @@ def holding(system: System, settings: Float[Either, "setting picked"], start: Ve
         if in_transit:
             raise InputError(
                 f"The quantity {in_words(weights[0], system.model.states)} is conserved but for "
-                "the delay, so the equilibria form a continuum. Write one state as the total less "
-                "the others."
+                "the delay or the states' different orders, so the equilibria form a continuum. "
+                "Write one state as the total less the others."
             )
     pull = speed * xp.linalg.pinv(frozen(weights) * sizes)
     pull = pull * xp.where(nonnegative_mask(system.model)[: len(sizes)], 1.0, sizes)[:, None]
@@ -88,25 +88,39 @@ def _sums(system: System, settings: Vectors, sizes: Vectors) -> _Sums:
     rates, slopes, by_lag = linear.rates[:size], linear.jacobian[:size], linear.by_lag[:size]
     finite = xp.isfinite(rates.sum(axis=0) + slopes.sum(axis=(0, 1)))
     rates, slopes, by_lag = (xp.where(finite, x, 0.0) for x in (rates, slopes, by_lag))
-    scale = frozen(abs(rates).mean(axis=1))
-    speed, scale = xp.median(scale / sizes), scale + (scale == 0)
+    speed = xp.median(frozen(abs(rates).mean(axis=1)) / sizes)
+    at_rest = (np.eye(size)[source].T @ slopes).reshape(size, -1)
+    weights = unchanged_by(rates, at_rest) * (finite.sum() >= 4)
+    # States of different orders give back what they exchange at different speeds.
+    ordered = (rates * linear.orders[:size])[:, None]
+    moves = xp.concatenate([slopes, by_lag, ordered], axis=1).reshape(size, -1)
+    scale = _scale(rates)
+    leaks = _unit_rows(moves.T / scale) @ (weights * scale).T
+    return _Sums(weights, abs(leaks).max() > 1e-6, speed + (speed == 0))
 
-    def unit_rows(columns: Array) -> Matrices:
-        rows = columns.reshape(size, -1).T / scale
-        largest = frozen(abs(rows).max(axis=1, keepdims=True))
-        return rows / (largest + (largest == 0))
 
-    at_rest = np.eye(size)[source].T @ slopes
-    rows = unit_rows(xp.concatenate([rates[:, None], at_rest], axis=1))
+def unchanged_by(rates: Vectors, others: Vectors) -> Matrices:
+    """A row of weights for each sum that no column of `rates` or of `others` changes, among rows of
+    zeros. It has the derivatives that those imply, as when a weight is a yield."""
+    xp, size, scale = namespace(rates, others), len(rates), _scale(rates)
+    rows = _unit_rows(xp.concatenate([rates, others], axis=1).T / scale)
     left, strengths, right = xp.linalg.svd(frozen(rows), full_matrices=False)
-    null = (strengths <= 1e-11 * strengths[0]) & (finite.sum() >= 4)
+    null = strengths <= 1e-11 * strengths[0]
     weights = right * null[:, None]
-    if xp is jnp:  # the weights may depend on the parameters, as they do on a yield
-        inverse = right.T @ (left / xp.where(null | (strengths == 0), np.inf, strengths)).T
+    if xp is jnp:
+        inverse = right.T @ (left / xp.where(null, np.inf, strengths)).T
         weights = xp.linalg.solve(np.eye(size) + inverse @ (rows - frozen(rows)), weights.T).T
-    weights = weights - frozen(weights) * (abs(weights) < 1e-10)
-    leaks = unit_rows(xp.concatenate([slopes, by_lag], axis=1)) @ weights.T
-    return _Sums(weights / scale, abs(leaks).max() > 1e-6, speed + (speed == 0))
+    return (weights - frozen(weights) * (abs(weights) < 1e-10)) / scale
+
+
+def _scale(rates: Vectors) -> Vectors:
+    scale = frozen(abs(rates).mean(axis=1))
+    return scale + (scale == 0)
+
+
+def _unit_rows(rows: Matrices) -> Matrices:
+    largest = frozen(abs(rows).max(axis=1, keepdims=True))
+    return rows / (largest + (largest == 0))
 
 
 def echelon(weights: Vectors) -> np.ndarray:

@@ -209,7 +209,6 @@ def _doubts(
                 f"At {where} the linear terms do not decide stability. The model is at a "
                 "threshold, or it has a conserved quantity, as Lotka and Volterra's has."
             )
-        elif stability == "stable" and not item._modes().known:
-            yield f"At {where} a delay spans too many swings for all its modes to be checked."
+        yield from item._unchecked()
     if not exhausted and not any(item.continuum for item in items):
         yield "The search was still finding new equilibria when it stopped, so there are more."

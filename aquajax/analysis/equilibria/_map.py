@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import collections
 import dataclasses
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, final
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, NamedTuple, final
 
 import numpy as np
 
@@ -28,7 +28,7 @@ from aquajax.analysis.equilibria._conserved import held_notes, holding_for
 from aquajax.analysis.equilibria._linearisation import lineariser
 from aquajax.analysis.equilibria._roots import find_roots
 from aquajax.analysis.equilibria._search import distinct, scattered, starts_at_once
-from aquajax.analysis.equilibria._stability import modes
+from aquajax.analysis.equilibria._stability import UNCHECKED, modes
 from aquajax.core._checks import times
 from aquajax.core._model import Model
 from aquajax.numerics._host import in_float64
@@ -111,9 +111,11 @@ def stability_map(
     system = holding_for(System.of(drift, first, second), settings, guess)
     with progress("Mapping the equilibria"):
         found = _search_grid(system, cells, first_centre(drift, guess))
-        counts, regimes, growth = zip(*_judged(system, settings, found, labels), strict=True)
-    stable, regime, rates = (np.reshape(a, cells.shape[:2]) for a in (counts, regimes, growth))
+        verdicts = zip(*_judged(system, settings, found, labels), strict=True)
+    stable, regime, rates, unsure = (np.reshape(part, cells.shape[:2]) for part in verdicts)
     notes = (*noise_warnings(model), *held_notes(system.held, labels.states))
+    if unsure.any():
+        notes += (UNCHECKED.format(f"{unsure.sum():,} points of the grid"),)
     return StabilityMap((first, second), (axes[0], axes[1]), stable, regime, rates, labels, notes)
 
 
@@ -150,22 +152,28 @@ def _search_grid(system: System, cells: np.ndarray, centre: np.ndarray) -> list[
     return [states[:, origins(system.model)] for states in found]
 
 
+class _Verdict(NamedTuple):
+    """A cell's entries in the map, and whether a stable state there has modes that are unknown."""
+
+    stable: int
+    regime: str
+    growth: float
+    unsure: bool
+
+
 def _judged(
     system: System, settings: np.ndarray, found: list[np.ndarray], labels: Labels
-) -> list[tuple[int, str, float]]:
-    linearise, judged, sizes = lineariser(system), [], [len(states) for states in found]
-    if not any(sizes):
-        return [(0, NONE_FOUND, np.nan)] * len(found)
+) -> Iterator[_Verdict]:
+    linearise, sizes = lineariser(system), [len(states) for states in found]
     points = np.hstack([np.concatenate(found), np.repeat(settings, sizes, axis=0)])
-    blocks = np.array_split(points, len(points) // starts_at_once(len(labels.states)) + 1)
-    verdicts = [modes(linearise(block.T)) for block in blocks]
-    stable, growing, growth = np.hstack([(v.stable, v.growing, v.leading) for v in verdicts])
-    stable, neutral = stable > 0, ~np.isnan(growth) & (growing == 0)
-    cuts = np.cumsum(sizes)[:-1]
-    parts = (np.split(array, cuts) for array in (stable, neutral, growth))
-    for states, flags, undecided, rates in zip(found, *parts, strict=True):
-        names = sorted(labels.presence(state) for state in states[flags])
-        lacking = NEUTRAL if undecided.any() else NONE_STABLE if len(states) else NONE_FOUND
-        regime = " or ".join(names) or lacking
-        judged.append((len(names), regime, float(np.fmin.reduce(rates, initial=np.nan))))
-    return judged
+    width = starts_at_once(len(labels.states))
+    blocks = [modes(linearise(points[i : i + width].T)) for i in range(0, len(points), width)]
+    rows = [(block.stable, block.known, block.growing, block.leading) for block in blocks]
+    table = np.hstack([np.empty((4, 0)), *rows])
+    for states, cell in zip(found, np.split(table, np.cumsum(sizes)[:-1], axis=1), strict=True):
+        (stable, known, growing), growth = cell[:3] > 0, cell[3]
+        names = sorted(labels.presence(state) for state in states[stable])
+        neutral = (~growing & ~np.isnan(growth)).any()
+        lacking = NEUTRAL if neutral else NONE_STABLE if len(states) else NONE_FOUND
+        least, unsure = np.fmin.reduce(growth, initial=np.nan), (stable & ~known).any()
+        yield _Verdict(len(names), " or ".join(names) or lacking, least, unsure)

@@ -17,7 +17,7 @@ from aquajax.analysis._labels import Labels
 from aquajax.analysis._system import Held
 from aquajax.analysis.equilibria._conserved import held_notes
 from aquajax.analysis.equilibria._linearisation import Linearisation
-from aquajax.analysis.equilibria._stability import Modes, eigenvalues, modes
+from aquajax.analysis.equilibria._stability import UNCHECKED, Modes, eigenvalues, modes
 from aquajax.numerics._host import Flags, Matrices, Scalars, Vectors, namespace, to_numpy
 from aquajax.numerics._status import StatusCode
 from aquajax.numerics._trees import is_traced
@@ -86,7 +86,9 @@ class Equilibrium(Result, eqx.Module):
         `"undefined"` when the rates have no finite slope here."""
         if not np.isfinite(self.jacobian).all():
             return "undefined"
-        return "stable" if self.stable else "unstable" if self._modes().growing else "neutral"
+        if (found := self._modes()).stable and not self.continuum:
+            return "stable"
+        return "unstable" if found.growing else "neutral"
 
     @property
     def critical_order(self) -> Scalars:
@@ -95,8 +97,9 @@ class Equilibrium(Result, eqx.Module):
         It is 0 if no order will do, and above 1 if the ordinary model is stable already. With
         lags it is NaN.
         """
-        values = self.eigenvalues
-        angle = abs(namespace(values).angle(values)).min(axis=-1)
+        # The zero eigenvalue of a held sum has no angle, so those with the pull are used.
+        values = eigenvalues(self._in_lanes(self._linear))
+        angle = abs(namespace(values).angle(values)).min(axis=0).reshape(self.state.shape[:-1])
         return angle * (np.nan if self._linear.kernels else 2 / np.pi)
 
     @property
@@ -106,7 +109,7 @@ class Equilibrium(Result, eqx.Module):
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return (*self._notes, *held_notes(self._held, self._labels.states))
+        return (*self._notes, *held_notes(self._held, self._labels.states), *self._unchecked())
 
     def summary(self) -> str:
         if not self.ok:
@@ -115,6 +118,12 @@ class Equilibrium(Result, eqx.Module):
 
     def to_dataframe(self) -> pd.DataFrame:
         return _table([self], self._labels)
+
+    def _unchecked(self) -> tuple[str, ...]:
+        if not self._linear.kernels or is_traced(self) or self.state.ndim > 1:
+            return ()
+        found, note = self._modes(), UNCHECKED.format(self._labels.listing(self.state))
+        return (note,) if found.stable and not found.known else ()
 
     def _modes(self) -> Modes:
         return modes(self._in_lanes(self._linear))

@@ -95,7 +95,11 @@ def _step(
     restless, scale = (scale == 0) & (rates != 0), xp.where(scale > 0, scale, sizes)
     diagonal = xp.where(absent, 1.0, xp.where(per_capita & ~signed, rates, 0.0))
     matrix = jacobian * scale - lanes.identity(len(x)) * diagonal
-    relative = lanes.solve(matrix, xp.where(absent, 0.0, -rates)[:, None], 1e-13)[:, 0]
+    # A rate per head that no state changes gives no step, so the state goes the way it is heading.
+    flat = lanes.largest(abs(matrix), 1) < 1e-15 * abs(rates)
+    right = xp.where(absent, 0.0, -xp.where(flat, xp.sign(rates), rates))
+    matrix = xp.where((flat & ~absent)[:, None], 0.0, matrix)
+    relative = lanes.solve(matrix, right[:, None], 1e-13)[:, 0]
     relative = stored(relative) if xp is jnp else relative
     stride = lanes.largest(xp.where(restless, np.inf, abs(relative)))
     finished = lanes.every(balanced) & (stride < 1e-3)

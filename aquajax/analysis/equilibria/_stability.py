@@ -18,6 +18,8 @@ from aquajax.numerics._trees import frozen, take
 
 # The roots that are listed for a model with lags, beyond one for each state.
 EXTRA_ROOTS = 6
+# What to say of a place that seems stable, but whose modes are not all known.
+UNCHECKED = "At {} a delay spans too many swings for all its modes to be checked."
 
 
 class Modes(NamedTuple):

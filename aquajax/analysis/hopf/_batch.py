@@ -199,6 +199,5 @@ def _follow(problem: Problem, heads: Vectors, active: Flags, guesses: Flags) -> 
     count = jnp.where(guesses, 1, (heads[-1] < jnp.inf).sum()) * active.any()
     nothing = Sighting.nothing(jnp.ones((len(source) + 1, len(active))))
     first = _Followed(nothing, jnp.zeros(len(active)), active)
-    return jax.lax.fori_loop(0, count, branch, (first, jnp.full((BRANCHES, len(active)), jnp.nan)))[
-        0
-    ]
+    unseen = jnp.full((BRANCHES, len(active)), jnp.nan)
+    return jax.lax.fori_loop(0, count, branch, (first, unseen))[0]

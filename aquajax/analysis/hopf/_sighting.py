@@ -3,15 +3,16 @@
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
+import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from aquajax.analysis._system import System
 from aquajax.analysis.continuation._follow import Course, End, Stride, crossing, follow
 from aquajax.analysis.equilibria._linearisation import lineariser
 from aquajax.core._model import nonnegative_mask
 from aquajax.numerics import _linear as lanes
-from aquajax.numerics._host import Flags, Scalars, Vectors, namespace
+from aquajax.numerics._host import Flags, Matrices, Scalars, Vectors, namespace
 from aquajax.numerics._trees import take
 from aquajax.numerics._types import PyTree
 
@@ -82,11 +83,11 @@ def sight(
 
     def watch(seen: Seen[T], stride: Stride) -> Seen[T]:
         best, found, node = seen.best, crossing(stride), stride.new.node
-        growth = lanes.total(stride.linear.jacobian * lanes.identity(len(dense)), 1)
-        resistant = lanes.every(~(dense[:, None] & (node.point[:-1] == 0) & (growth > 0)))
         at, slack = found.point[-1], 1e-3 * abs(node.point[-1] - stride.old.node.point[-1])
-        hopf = stride.crossed & found.paired & (route.any_face | resistant)
-        hopf &= (at > low - slack) & (at < high + slack)
+        hopf = stride.crossed & found.paired & (at > low - slack) & (at < high + slack)
+        doubtful = hopf & ~found.from_stable & ~route.any_face
+        absent = dense[:, None] & (node.point[:-1] == 0) & doubtful
+        hopf &= ~_invaded(stride.linear.jacobian, absent)
         lower, turn = hopf & (at < best.point[-1]), stride.crossed & ~found.paired
         best = Sighting(
             point=xp.where(lower, found.point, best.point),
@@ -111,6 +112,22 @@ def sight(
     shape = (walk.end != End.NO_START.value) * (walk.end + 2**7 * walk.seen.shape + 2**14 * face)
     best = best._replace(lost=best.lost | lost, moved=best.moved | (walk.taken > 0))
     return walk.seen._replace(best=best, shape=shape)
+
+
+def _invaded(jacobian: Matrices, absent: Bool[Array, "state lane"]) -> Flags:
+    """Whether the absent states grow when rare, alone or together as the stages of one species do.
+
+    They only feed one another. So they die away just if a steady trickle into each would hold them
+    all at positive levels.
+    """
+
+    def levels_negative() -> Flags:
+        block = xp.where(absent[:, None] & absent, jacobian, -lanes.identity(len(absent)))
+        return lanes.some(lanes.solve(block, -1.0 * absent[:, None], 1e-13)[:, 0] * absent < 0)
+
+    if (xp := namespace(jacobian, absent)) is np:
+        return levels_negative() if absent.any() else absent[0]
+    return jax.lax.cond(absent.any(), levels_negative, lambda: absent[0])
 
 
 def lowest(sightings: Sighting) -> Sighting:

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, ClassVar, Protocol, final, runtime_checkable
 import numpy as np
 
 from aquajax._errors import InputError, SolveError, unknown
+from aquajax.analysis._system import single
 from aquajax.analysis.sensitivity import _indices
 from aquajax.analysis.sensitivity._evaluation import Evaluation
 from aquajax.analysis.sensitivity._indices import Estimates
-from aquajax.core._batch import batch_size
 from aquajax.core._checks import count, finite, generator
 from aquajax.core._model import Model, check_model, parameter
 from aquajax.numerics._blocks import power_of_two
@@ -193,8 +193,7 @@ def _check(function: object, model: Model, ranges: object) -> None:
         raise InputError('Give the range of each parameter to vary, as in {"r": (1, 3)}.')
     if is_traced((model, list(ranges.values()))):
         raise InputError("global_sensitivity cannot run under jit, vmap or grad. Call it outside.")
-    if (size := batch_size(model)) is not None:
-        raise InputError(f"global_sensitivity takes one model, not a batch of {size}.")
+    single(model, "global_sensitivity", "The ranges say what varies.")
 
 
 def _design(model: Model, ranges: Mapping[str, Range], samples: int, key: Seed) -> Floats:

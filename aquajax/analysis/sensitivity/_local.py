@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import TYPE_CHECKING, Any, final
+from typing import TYPE_CHECKING, final
 
 import equinox as eqx
 import numpy as np
@@ -17,8 +17,9 @@ from aquajax.analysis.continuation._defining import EQUATIONS
 from aquajax.analysis.continuation._special import NAMES, Defined, SpecialPoint, defined
 from aquajax.analysis.equilibria._conserved import held_afresh
 from aquajax.analysis.hopf._threshold import Threshold
-from aquajax.core._model import parameter_table
+from aquajax.core._model import Model, parameter_table
 from aquajax.numerics._host import in_float64
+from aquajax.numerics._types import Values
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,9 +37,9 @@ class Sensitivity(Result):
     kind: str
     parameter: str
     value: float
-    parameters: dict[str, Any]
-    derivatives: dict[str, Any]
-    elasticities: dict[str, Any]
+    parameters: dict[str, Values]
+    derivatives: dict[str, Values]
+    elasticities: dict[str, Values]
     _labels: Labels
     warnings: tuple[str, ...]
 
@@ -102,11 +103,11 @@ def strongest(result: Sensitivity) -> str:
     return f"{names}: by {values} for 1 % more of {'each' if len(tied) > 1 else 'it'}"
 
 
-def derivatives(found: Defined) -> dict[str, Any]:
+def derivatives(found: Defined) -> dict[str, Values]:
     """The derivative of the point's value to each parameter, by one adjoint solve."""
     matrix, rows = equilibrated(found.equations()(found.unknowns, found.normal)[1] * found.weights)
 
-    def of_unknown(index: int) -> dict[str, Any]:
+    def of_unknown(index: int) -> dict[str, Values]:
         adjoint = np.linalg.lstsq(matrix.T, np.eye(len(matrix))[index], rcond=1e-14)[0] / rows[:, 0]
         slopes = _pulled_back(
             found.system.model, found.system, found.kind, found.unknowns, found.normal, adjoint
@@ -125,7 +126,7 @@ def derivatives(found: Defined) -> dict[str, Any]:
 @eqx.filter_jit
 @eqx.filter_grad
 def _pulled_back(
-    model: Any, system: System, kind: str, unknowns: Any, normal: Any, adjoint: Any
+    model: Model, system: System, kind: str, unknowns: Array, normal: Array, adjoint: Array
 ) -> Array:
     system = held_afresh(dataclasses.replace(system, model=model), unknowns[None, -1:])
     return adjoint @ EQUATIONS[kind](system, unknowns, normal)
