@@ -29,7 +29,7 @@ from aquajax.core._model import Model, own_states, state_index, vector_field
 from aquajax.core._start import checked_start
 from aquajax.core._stochastic import Stochastic, diffusion_matrix
 from aquajax.numerics._trees import is_traced
-from aquajax.numerics._types import Flag, Mask, Path, Scalar, Start, State, Times
+from aquajax.numerics._types import Flag, Floats, Mask, Scalar, Start, State, Times
 from aquajax.solvers._start import full_start
 
 if TYPE_CHECKING:
@@ -160,7 +160,7 @@ def _check_absence(
 
 @eqx.filter_jit
 def _at_absence(
-    model: Stochastic, start: State, ts: Times, factors: Path, rare: Mask, counted: Mask
+    model: Stochastic, start: State, ts: Times, factors: Floats, rare: Mask, counted: Mask
 ) -> tuple[Flag, Flag, Flag]:
     """Whether the species enters, has no finite slope, and is fed by its past, at any of `ts`."""
     others = jnp.where(start == 0, 1.0, start) * ~rare * factors
@@ -171,12 +171,10 @@ def _at_absence(
         slopes, noise_slopes = jax.jacfwd(_terms, 2)(model, t, start)
         past = (rare & ~counted).astype(other.dtype)
         feeds = jax.jvp(lambda y: _terms(model, t, y)[0], (other,), (past,))[1]
-        return (
-            (rare & ((rates != 0) | noise.any(axis=1))).any(),
-            (counted & ((rare & ~jnp.isfinite(slopes)).any(axis=1))).any()
-            | (counted & jnp.isinf(noise_slopes).any(axis=(1, 2))).any(),
-            (counted & ((jnp.abs(feeds) > 0) | (slopes * past != 0).any(axis=1))).any(),
-        )
+        enters = (rates != 0) | noise.any(axis=1)
+        steep = (~jnp.isfinite(slopes) & rare).any(axis=1) | jnp.isinf(noise_slopes).any((1, 2))
+        fed = (jnp.abs(feeds) > 0) | ((slopes != 0) & rare & ~counted).any(axis=1)
+        return jnp.any(enters & rare), jnp.any(steep & counted), jnp.any(fed & counted)
 
     enters, steep, fed = jax.lax.map(trial, (ts, others))
     return enters.any(), steep.any(), fed.any()
