@@ -207,6 +207,8 @@ def _next_step(step: Scalars, stride: Stride, sound: Flags, longest: float) -> S
     aimed = xp.where(ahead < NARROW / 2, NARROW, 0.995 * ahead)
     onward = xp.minimum(xp.minimum(4 * step, longest), aimed)
     onward = xp.where(stride.crossed, FIRST * longest, onward)
+    if xp is np and not (sound & ~stride.accepted).any():
+        return xp.where(stride.accepted, onward, 0.4 * step)
     back = step * xp.where(sound, (0.995 * crossing(stride).share).clip(0.02, 0.995), 0.4)
     return xp.where(stride.accepted, onward, back)
 

@@ -18,7 +18,7 @@ from aquajax.numerics._trees import is_traced, take
 from aquajax.numerics._types import PyTree
 
 # A block this wide costs little more than the call, so one program serves few points and many.
-_WIDEST = 128
+_WIDEST = 256
 _blocks = functools.lru_cache(maxsize=256)(block_indices)
 
 
@@ -107,8 +107,8 @@ def lineariser(system: System, axes: PyTree = None) -> Lineariser:
         if table is None or namespace(points) is jnp:
             return _in_lanes(system, points, axes)
         columns, count = points.shape
-        blocks = [table(points[:, block]) for block in _blocks(count, width)]
-        rows = np.concatenate(blocks, axis=-1)[..., :count]
+        blocks = [table(points.take(block, axis=1)) for block in _blocks(count, width)]
+        rows = np.concatenate([*blocks[:-1], blocks[-1][..., : (count - 1) % width + 1]], axis=-1)
         slopes, by_lag = rows[:-1, :columns], rows[:-1, columns:-2]
         rates, orders, delays = rows[:-1, -2], rows[:-1, -1], rows[-1, : len(kernels)]
         return Linearisation(rates, slopes, orders, by_lag, delays, kernels, mixed)

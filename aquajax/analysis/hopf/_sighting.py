@@ -82,25 +82,27 @@ def sight(
     state, value = route.point[:-1], route.point[-1]
 
     def watch(seen: Seen[T], stride: Stride) -> Seen[T]:
-        best, found, node = seen.best, crossing(stride), stride.new.node
+        best = seen.best._replace(lost=seen.best.lost | stride.accepted & ~stride.new.modes.known)
+        seen = seen._replace(best=best, marks=mark(seen.marks, stride))
+        if xp is np and not stride.crossed.any():
+            return seen
+        found, node = crossing(stride), stride.new.node
         at, slack = found.point[-1], 1e-3 * abs(node.point[-1] - stride.old.node.point[-1])
         hopf = stride.crossed & found.paired & (at > low - slack) & (at < high + slack)
         doubtful = hopf & ~found.from_stable & ~route.any_face
         absent = dense[:, None] & (node.point[:-1] == 0) & doubtful
         hopf &= ~_invaded(stride.linear.jacobian, absent)
         lower, turn = hopf & (at < best.point[-1]), stride.crossed & ~found.paired
-        best = Sighting(
+        best = best._replace(
             point=xp.where(lower, found.point, best.point),
             scale=xp.where(lower, node.scale, best.scale),
             modulus=xp.where(lower, found.modulus, best.modulus),
             rising=xp.where(lower, found.rising, best.rising),
             from_stable=xp.where(lower, found.from_stable, best.from_stable),
             highest=xp.where(hopf, xp.maximum(at, best.highest), best.highest),
-            lost=best.lost | stride.accepted & ~stride.new.modes.known,
-            moved=best.moved,
         )
         turns = xp.where(turn & (seen.shape == np.arange(_TURNS)[:, None]), at, seen.turns)
-        return Seen(best, turns, seen.shape + turn, mark(seen.marks, stride))
+        return Seen(best, turns, seen.shape + turn, seen.marks)
 
     ends = xp.stack([xp.minimum(low, value), xp.maximum(high, value)])
     course = Course(lineariser(system, axes), dense, route.interval, ends, route.floor)
