@@ -31,7 +31,7 @@ from aquajax.core._model import (
 )
 from aquajax.core._reading import field_of, reads_time
 from aquajax.core._start import checked_start
-from aquajax.core._stochastic import Stochastic
+from aquajax.core._stochastic import Stochastic, drift
 from aquajax.numerics._host import Vectors, namespace, on_host
 from aquajax.numerics._trees import is_traced
 from aquajax.numerics._types import Indices, Matrix, Number, Numbers, Scalar, Start, State
@@ -202,7 +202,7 @@ def autonomous(model: Model, task: str) -> Model:
             f"{task} needs rates that do not change with time, but {model_name(inner)}.rates "
             f"uses t. Replace the part that depends on time by a parameter. {_SEASONAL}"
         )
-    return model.model if isinstance(model, Stochastic) else model
+    return drift(model)
 
 
 def check_size(model: Model, task: str) -> None:

@@ -13,7 +13,7 @@ from aquajax._errors import InputError
 from aquajax.analysis._system import autonomous
 from aquajax.cli._harvest_day import Terms
 from aquajax.core._model import Model
-from aquajax.harvest._course import drift
+from aquajax.core._stochastic import drift
 from aquajax.harvest._fishery import effort_names
 from aquajax.harvest._fitted import Fitted, held, released
 from aquajax.harvest.steady._result import TITLES, SteadyHarvest

@@ -44,7 +44,8 @@ def command(
     json: options.Json = False,
 ) -> None:
     """Find where a model settles, where that stops being stable, and what moves that point."""
-    name, interval = _range(vary)
+    name, low, high = options.span(vary, "--vary")
+    interval = low, high
 
     import aquajax as aj
     from aquajax._progress import progress
@@ -116,14 +117,6 @@ def _change(point: aj.SpecialPoint, diagram: aj.Diagram) -> str:
                 species = end.removesuffix(" fell to zero")
                 return f"{side} {place} an equilibrium with {species} begins (a branch point)."
     return f"At {place} one equilibrium hands its stability to another (a branch point)."
-
-
-def _range(text: str) -> tuple[str, tuple[float, float]]:
-    ((name, ends),) = options.named([text], "--vary", "b=1:3").items()
-    if ends.count(":") != 1:
-        raise InputError(f"Cannot read --vary {text!r}. Write it like --vary b=1:3.")
-    low, high = (options.number(end, "--vary") for end in ends.split(":"))
-    return name, (low, high)
 
 
 def _cycles(diagram: aj.Diagram) -> tuple[list[aj.CycleBranch], list[str]]:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from typing import Any, final
+from typing import Any, TypeAlias, final
 
 import equinox as eqx
 import jax
@@ -92,6 +92,14 @@ class Event(eqx.Module):
         return checked
 
 
+Events: TypeAlias = Event | Sequence[Event] | None
+
+
+def listed_events(events: Events) -> tuple[Event, ...]:
+    """One event, several or none, as a tuple."""
+    return (events,) if isinstance(events, Event) else tuple(events or ())
+
+
 @final
 class EventTable(eqx.Module):
     """All the events of a run: a row for each of their `times`, in no particular order, and after
@@ -147,14 +155,12 @@ class EventTable(eqx.Module):
         return jnp.stack([self.apply(row, state, t) for row in rows])
 
 
-def event_table(
-    model: Model, events: Event | Sequence[Event] | None, *, triggers: bool = False
-) -> EventTable | None:
+def event_table(model: Model, events: Events, *, triggers: bool = False) -> EventTable | None:
     """Check `events` against the model and tabulate them; `None` when there are none.
 
     The caller says whether it acts on `triggers`. If not, they are refused.
     """
-    events = [events] if isinstance(events, Event) else list(events or ())
+    events = list(listed_events(events))
     if not all(isinstance(event, Event) for event in events):
         raise InputError("events must be a list of aquajax.Event.")
     if not events:

@@ -74,6 +74,11 @@ class Stochastic(Wrapper):
             raise _wrong_sigma(self, shape)
 
 
+def drift(model: Model) -> Model:
+    """The model without its noise."""
+    return model.model if isinstance(model, Stochastic) else model
+
+
 def state_sigmas(model: Stochastic) -> Array:
     """One strength per state; zero for the states that a delay adds."""
     own = len(own_states(model))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import enum
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import final
 
 import equinox as eqx
@@ -18,7 +18,6 @@ from aquajax.numerics._types import Count, Flag, Number, Scalar, State, Values
 from aquajax.solvers._start import full_start
 
 Controls = Float[Array, " control"]
-Events = Event | Sequence[Event] | None
 
 
 class Method(enum.Flag):
@@ -29,10 +28,6 @@ class Method(enum.Flag):
     STIFF = enum.auto()
     VERIFIED = enum.auto()
     WHOLE = enum.auto()
-
-
-def listed_events(events: Events) -> tuple[Event, ...]:
-    return (events,) if isinstance(events, Event) else tuple(events or ())
 
 
 @final

@@ -123,11 +123,6 @@ def run_course(
     return Course(states[::checks], rewards, jnp.concatenate(margins, axis=1), run.ok)
 
 
-def drift(model: Model) -> Model:
-    """The model without its noise."""
-    return model.model if isinstance(model, Stochastic) else model
-
-
 def _managed(problem: ControlProblem) -> Model:
     model = problem.model
     if isinstance(model, Fractional):

@@ -20,7 +20,7 @@ from aquajax.core._model import Model, check_model, nonnegative_mask
 from aquajax.core._start import check_coverage, check_precision, checked_start
 from aquajax.core._stochastic import Stochastic
 from aquajax.numerics._trees import is_traced
-from aquajax.numerics._types import Condition, Flag, Number, Numbers, Start, State, Values
+from aquajax.numerics._types import Condition, Flag, Number, Numbers, Start, State, Times, Values
 from aquajax.solvers._spare_times import with_spare_times
 from aquajax.solvers._start import full_start
 from aquajax.solvers._terms import solve_by_diffrax
@@ -104,7 +104,7 @@ class _Request(NamedTuple):
 
     model: Model
     y0: Values
-    ts: Values
+    ts: Times
     events: EventTable | None
     stop: Condition | None
     covered: Flag
@@ -129,7 +129,7 @@ class _Request(NamedTuple):
 
 def _by_stepper(request: _Request, method: Method) -> Trajectory:
     def solve(ts: Values, spare: np.int32) -> Trajectory:
-        run = functools.partial(_run, request._replace(ts=ts), spare)
+        run = functools.partial(_run, request._replace(ts=ts), spare)  # type: ignore[arg-type]
         return escalated(run, method, lambda run: run.status)
 
     return with_spare_times(solve, request.ts, (request, method))

@@ -36,5 +36,5 @@ def until(trajectory: Trajectory, ts: Values) -> Trajectory:
         return trajectory
     # NumPy cuts without compiling.
     ys = trajectory.ys if is_traced(trajectory.ys) else np.asarray(trajectory.ys)
-    ts, ys = jax.device_put((ts, ys[: len(ts)]))
-    return dataclasses.replace(trajectory, ts=ts, ys=ys)
+    cut = jax.device_put({"ts": ts, "ys": ys[: len(ts)]})
+    return dataclasses.replace(trajectory, **cut)

@@ -15,9 +15,10 @@ from aquajax._progress import progress
 from aquajax._wording import with_unit
 from aquajax.analysis._labels import Labels
 from aquajax.analysis.chaos._growth import BLOCKS, Growth, growth
-from aquajax.analysis.cycles._flow import Events, Flow
+from aquajax.analysis.cycles._flow import Flow
 from aquajax.core import _checks
 from aquajax.core._batch import batch_size, broadcast, member
+from aquajax.core._events import Events
 from aquajax.core._lags import lags_of, rough_past, with_chains
 from aquajax.core._model import Model
 from aquajax.core._start import check_coverage, checked_start

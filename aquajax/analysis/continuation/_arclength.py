@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from aquajax.numerics import _linear as lanes
-from aquajax.numerics._host import Either, Flags, Matrices, Scalars, Vectors, namespace
+from aquajax.numerics._hermite import hermite
+from aquajax.numerics._host import Flags, Matrices, Scalars, Vectors, namespace
 from aquajax.numerics._newton import Iterate, newton
 from aquajax.numerics._types import Count
 
@@ -135,14 +136,6 @@ def advanced(curve: Curve, node: Node, step: Scalars, active: ArrayLike = True) 
     miss = lanes.largest(abs(new.node.point - guess) / node.scale)
     corner = new.converged & (abs(step) <= CORNER) & (miss < 100 * CORNER)
     return new._replace(smooth=new.smooth & (miss < 0.2 * abs(step) + 1e-7) | corner)
-
-
-def hermite(
-    share: ArrayLike, start: Either, rise: Either, first_rise: Either, last_rise: Either
-) -> Either:
-    """The cubic with this `rise`, and these slopes at its ends, a `share` of the way along."""
-    bend = (1 - share) * (first_rise - rise) - share * (last_rise - rise)
-    return start + share * (rise + (1 - share) * bend)
 
 
 def between(before: Node, after: Node, share: Scalars) -> tuple[Vectors, Scalars]:

@@ -1,7 +1,7 @@
 """A model's deterministic motion, with its events, as orbits and Lyapunov exponents need it."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple, Protocol, Self, TypeAlias, TypeVar, final
 
 import equinox as eqx
@@ -14,7 +14,7 @@ from aquajax._errors import InputError
 from aquajax.analysis._system import System, check_size
 from aquajax.core._batch import member
 from aquajax.core._checks import positive
-from aquajax.core._events import Event, event_table
+from aquajax.core._events import Event, Events, event_table, listed_events
 from aquajax.core._forced import Forced, Series, Steps
 from aquajax.core._fractional import Fractional
 from aquajax.core._lags import lags_of, with_chains
@@ -40,7 +40,6 @@ from aquajax.solvers.delay._history import delays_of
 from aquajax.solvers.ode._methods import Method
 from aquajax.solvers.ode._solve import escalated, solve_ode
 
-Events: TypeAlias = Event | Sequence[Event] | None
 # The value of the parameter that is being varied. It is ignored where none is.
 Value: TypeAlias = Float[Array, "1"] | np.ndarray
 States: TypeAlias = Float[Array, "*time state"]
@@ -105,7 +104,7 @@ class Flow(eqx.Module):
         model = with_chains(model, fixed=True)
         check_size(model, task)
         event_table(model, events, triggers=True)
-        listed = (events,) if isinstance(events, Event) else tuple(events or ())
+        listed = listed_events(events)
         return cls(System.of(model), method, listed)
 
     def repeating(self, period: Number) -> Self:

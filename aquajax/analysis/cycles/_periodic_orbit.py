@@ -14,9 +14,10 @@ from aquajax.analysis._system import single
 from aquajax.analysis.cycles._correction import holding
 from aquajax.analysis.cycles._cycle import Cycle, CycleStatus, cycle_of
 from aquajax.analysis.cycles._derivatives import Orbit
-from aquajax.analysis.cycles._flow import UNVARIED, Events, Flow, checked_period
+from aquajax.analysis.cycles._flow import UNVARIED, Flow, checked_period
 from aquajax.analysis.cycles._search import Found, driven_orbit, free_orbit
 from aquajax.analysis.cycles._shooting import Point, Shooting
+from aquajax.core._events import Events
 from aquajax.core._model import Model
 from aquajax.core._start import check_coverage, checked_start
 from aquajax.numerics._host import in_float64, namespace, to_numpy

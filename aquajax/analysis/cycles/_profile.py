@@ -11,10 +11,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from aquajax.analysis.continuation._arclength import hermite
 from aquajax.analysis.cycles._floquet import Factors, Multipliers, by_size, floquet_multipliers
 from aquajax.analysis.cycles._flow import Value
 from aquajax.analysis.cycles._shooting import Pieces, Point, Shooting, Solver, Stretches
+from aquajax.numerics._hermite import hermite
 from aquajax.numerics._host import namespace, on_host, scan, while_loop
 from aquajax.numerics._trees import take
 from aquajax.numerics._types import Count, Flag, Path, Scalar, State, Times

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Protocol, runtime_checkable
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -18,15 +17,12 @@ from aquajax.core._events import Event
 from aquajax.core._fractional import Fractional
 from aquajax.core._model import Model, model_name, own_states, state_index, state_units
 from aquajax.core._start import check_coverage, checked_start
-from aquajax.core._stochastic import Stochastic
+from aquajax.core._stochastic import Stochastic, drift
 from aquajax.data._records import Records
-from aquajax.harvest._course import drift
 from aquajax.harvest._fitted import Fitted
 from aquajax.harvest.crop._accounts import DAYS_IN_YEAR
 from aquajax.numerics._trees import is_traced
 from aquajax.numerics._types import Floats, Start, Values
-from aquajax.solvers._simulate import simulate
-from aquajax.solvers.ode._methods import SolverChoice
 
 _GRAMS = {"": 1.0, "mg": 1e-3, "g": 1.0, "kg": 1e3}
 _DAYS = {"": 1.0, "hour": 1 / 24, "day": 1.0, "week": 7.0, "year": DAYS_IN_YEAR}
@@ -165,6 +161,8 @@ class Growth:
 
 def _best_run(model: Model, y0: Values, ts: Floats, events: Sequence[Event]) -> Values:
     """The states without noise."""
+    from aquajax.solvers._simulate import simulate
+
     check_coverage(model, ts)
     run = simulate(drift(model), y0, ts, dt=_step(drift(model), ts), events=events, throw=False)
     if not is_traced(run.ys) and not run.ok:
@@ -176,9 +174,9 @@ def _runs(models: Model, starts: Values, ts: Floats, events: tuple, key: PRNGKey
     """The states of each member of a batch, which are NaN if it fails."""
     if has_closed_form(type(models)) and not events:
         return np.asarray(_solutions(models, starts, ts), np.float64)
-    keys, fixed = jax.random.split(key, len(starts)), isinstance(models, Stochastic | Fractional)
-    for solver in (None if fixed else diffrax.Tsit5(), "stiff"):
-        runs = np.asarray(_each(models, starts, ts, events, keys, solver), np.float64)
+    keys = jax.random.split(key, len(starts))
+    for stiff in (False, True):
+        runs = np.asarray(_each(models, starts, ts, events, keys, stiff), np.float64)
         if np.isfinite(runs).all():
             break
     return runs
@@ -199,8 +197,16 @@ def _each(
     ts: Floats,
     events: tuple,
     keys: PRNGKeyArray,
-    solver: SolverChoice,
+    stiff: bool,
 ) -> Values:
+    # A growth curve has no need of the solvers, which are slow to load.
+    import diffrax
+
+    from aquajax.solvers._simulate import simulate
+
+    explicit = None if isinstance(models, Stochastic | Fractional) else diffrax.Tsit5()
+    solver = "stiff" if stiff else explicit
+
     def run(model: Model, start: Values, key: PRNGKeyArray) -> Values:
         options: dict = {"solver": solver, "dt": _step(model, ts), "throw": False}
         if not isinstance(model, Fractional):

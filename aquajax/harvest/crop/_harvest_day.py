@@ -7,9 +7,9 @@ import numpy as np
 
 from aquajax._errors import InputError
 from aquajax.core._checks import count
+from aquajax.core._events import Events, listed_events
 from aquajax.core._model import Model, check_model
 from aquajax.core._stochastic import Stochastic
-from aquajax.harvest._control import Events, listed_events
 from aquajax.harvest._fitted import Fitted
 from aquajax.harvest._quantities import single
 from aquajax.harvest.crop._accounts import Economics, Price

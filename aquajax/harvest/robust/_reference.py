@@ -12,8 +12,8 @@ from jaxtyping import Array
 from aquajax._errors import InputError
 from aquajax.core._lags import at_rest
 from aquajax.core._model import Model, own_states, state_index, vector_field
+from aquajax.core._stochastic import drift
 from aquajax.harvest._control import ControlProblem, Controls, Method
-from aquajax.harvest._course import drift
 from aquajax.harvest._fishery import Names
 from aquajax.harvest.robust._paths import Manager, Paths, Rule
 from aquajax.harvest.schedule._optimise import optimise

@@ -12,13 +12,13 @@ from aquajax.analysis._labels import Labels
 from aquajax.analysis._system import member
 from aquajax.core._batch import batch_axes, batch_size
 from aquajax.core._checks import count, finite, positive
+from aquajax.core._events import Events, listed_events
 from aquajax.core._fractional import Fractional
 from aquajax.core._lags import with_chains
 from aquajax.core._model import Model, check_model
 from aquajax.core._start import checked_start
-from aquajax.core._stochastic import Stochastic
-from aquajax.harvest._control import ControlProblem, Events, listed_events
-from aquajax.harvest._course import drift
+from aquajax.core._stochastic import Stochastic, drift
+from aquajax.harvest._control import ControlProblem
 from aquajax.harvest._fishery import Fishery, Names, effort_bounds
 from aquajax.harvest._fitted import Fitted, forcing, released
 from aquajax.harvest._quantities import Levels, Measure, Worth, check_start, limits_of, single

@@ -8,11 +8,12 @@ import numpy as np
 from aquajax._errors import InputError
 from aquajax.core._batch import batch_size
 from aquajax.core._checks import count, finite, positive
+from aquajax.core._events import Events, listed_events
 from aquajax.core._lags import with_chains
 from aquajax.core._model import Model, check_model, own_states, parameter, state_index
 from aquajax.core._start import checked_start
 from aquajax.core._stochastic import Stochastic
-from aquajax.harvest._control import ControlProblem, Events, listed_events
+from aquajax.harvest._control import ControlProblem
 from aquajax.harvest._fishery import Fishery, Names, effort_bounds, effort_names
 from aquajax.harvest._quantities import (
     Levels,

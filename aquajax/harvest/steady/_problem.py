@@ -123,7 +123,7 @@ class SteadyProblem(eqx.Module):
         """Where a switch holds the state, they mix those of its two sides as the rates do."""
         model, size = self.at(settings), len(state)
         plain = jnp.stack(self.fishery.catch.listed(model, 0.0, state))
-        if not self.system.layer:
+        if self.system.layer is None:
             return plain
 
         def with_catches(given: tuple[Model, Fishery], t: Scalar, y: State) -> tuple[State]:

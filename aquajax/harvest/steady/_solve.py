@@ -101,7 +101,7 @@ def _status(problem: SteadyProblem, home: Home, choice: Choice, best: Optimum) -
         HarvestStatus.NO_BALANCE: free & choice.found & (endless | faded & ~on_edge),
         HarvestStatus.NO_MAXIMUM: choice.found & endless,
         HarvestStatus.NOT_SUSTAINABLE: ~choice.found | barren | overrun,
-        HarvestStatus.NOT_CONVERGED: ~best.smooth & ~on_edge & (not problem.system.layer),
+        HarvestStatus.NOT_CONVERGED: ~best.smooth & ~on_edge & (problem.system.layer is None),
     }
     return jnp.select(list(endings.values()), list(endings), HarvestStatus.OK.value)
 

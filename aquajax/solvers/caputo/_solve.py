@@ -103,7 +103,7 @@ def solve_caputo(
     for a failed solve."""
     dt = checked_step(model, ts, solver, dt)
     inputs = model, y0, dt, find_cuts(model, y0, ts, dt), events, stop
-    return with_spare_times(lambda *times: integrate_caputo(*times, *inputs), ts, inputs)
+    return with_spare_times(lambda ts, spare: integrate_caputo(ts, spare, *inputs), ts, inputs)
 
 
 def checked_step(model: Fractional, ts: Values, solver: SolverChoice, dt: Values | None) -> Values:

@@ -14,6 +14,7 @@ from jax.lax import stop_gradient
 from jaxtyping import Array
 
 from aquajax.numerics._field import Field, Flow, Modes
+from aquajax.numerics._hermite import hermite
 from aquajax.numerics._switches import Levels
 from aquajax.numerics._types import LaneCounts, LaneFlags, Lanes, LaneStates, Scalar, State
 from aquajax.numerics._xla import stored
@@ -21,7 +22,8 @@ from aquajax.numerics._xla import stored
 # After the first, each of these steps of Newton's method doubles the derivatives that are right.
 _POLISHES = 3
 # Where in a step the values are looked at. The middle one is at no simple fraction of any period.
-_SHARES = np.array([0, 0.472136, 1])
+_MIDDLE = 0.472136
+_SHARES = np.array([0, _MIDDLE, 1])
 
 
 class Watch(NamedTuple):
@@ -179,7 +181,7 @@ def _sampled(
     field: Field, h: Scalar, t: Array, y: Array, flow: Flow, modes: Modes
 ) -> tuple[Levels, Array]:
     """The levels and their slopes at three times of one step. A sliding switch gives its share."""
-    middle = _cubic(_SHARES[1], y[0], y[1], h * flow.rate[0], h * flow.rate[1])
+    middle = hermite(_MIDDLE, y[0], y[1] - y[0], h * flow.rate[0], h * flow.rate[1])
 
     def sample(t: Scalar, y: State, rate: State) -> tuple[Levels, Array]:
         levels, change = jax.jvp(
@@ -200,8 +202,8 @@ def _resolved_share(
     value: Array, rise: Array, low: Array, high: Array, give: Array, crossed: Array
 ) -> Lanes:
     """How much of the step to take, so that no value passes a bound and comes back within it."""
-    ends = value[0], value[2], rise[0], rise[2]
-    doubt = jnp.maximum(jnp.abs(value[1] - _cubic(_SHARES[1], *ends)) - give, 0)
+    ends = value[0], value[2] - value[0], rise[0], rise[2]
+    doubt = jnp.maximum(jnp.abs(value[1] - hermite(_MIDDLE, *ends)) - give, 0)
     change = value[2] - value[0]
     nearest = jnp.minimum(value - low, high - value).min(axis=0)
     swing = jnp.abs(change) + jnp.abs(rise[0]) + jnp.abs(rise[2])
@@ -211,19 +213,11 @@ def _resolved_share(
     a, b = 3 * (rise[0] + rise[2] - 2 * change), 3 * change - 2 * rise[0] - rise[2]
     q = -b - jnp.where(b < 0, -1, 1) * jnp.sqrt(b**2 - a * rise[0])
     for turn in (q / a, rise[0] / q):
-        peak = _cubic(turn, *ends)
+        peak = hermite(turn, *ends)
         dips = jnp.minimum(peak - low, high - peak) < 4 * doubt - give
         within = (turn > 1e-6) & (turn < jnp.where(crossed, 0.7, 1 - 1e-6))
         share = jnp.where(dips & within, jnp.minimum(share, turn), share)
     return share.min(axis=0).astype(value.dtype)
-
-
-def _cubic(s: Array, start: Array, end: Array, first_rise: Array, last_rise: Array) -> Array:
-    """Hermite's cubic, a share `s` of the way along."""
-    s, change = jnp.asarray(s, start.dtype), end - start
-    return start + s * (
-        change + (1 - s) * ((1 - s) * (first_rise - change) + s * (change - last_rise))
-    )
 
 
 def _blur(field: Field, rtol: Lanes, like: Array) -> Array:

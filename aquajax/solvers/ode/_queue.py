@@ -50,7 +50,7 @@ def solve_in_turn(
     `begin(numbers)` starts the solves with those numbers.
     """
     # What a lane writes when it has nothing to save goes to a spare time, or to a spare solve.
-    times, first = len(saves) + 1, np.arange(LANES, dtype=np.int32)
+    times, first = len(saves) + 1, jnp.arange(LANES, dtype=np.int32)
 
     def busy(lanes: _Lanes) -> LaneFlags:
         return lanes.now.running & (lanes.saved < used) & (lanes.solve < solves)
@@ -69,7 +69,7 @@ def solve_in_turn(
         lanes = jax.lax.while_loop(
             lambda lanes: busy(lanes).any() & (lanes.unused < _REFILL_COST),
             step,
-            lanes._replace(now=select(queue.new, start, lanes.now), unused=np.int32(0)),
+            lanes._replace(now=select(queue.new, start, lanes.now), unused=jnp.int32(0)),
         )
         ends = _written(queue.ends, lanes.solve, jnp.stack([lanes.now.status, lanes.now.steps]))
         free = stored(~busy(lanes))
@@ -78,14 +78,14 @@ def solve_in_turn(
         lanes = lanes._replace(solve=solve, saved=jnp.where(free, 0, lanes.saved))
         return _Queue(lanes, free, queue.taken + free.sum(dtype=np.int32), ends)
 
-    shapes = jax.eval_shape(lambda: begin(jnp.asarray(first))[1])
+    shapes = jax.eval_shape(lambda: begin(first)[1])
     empty = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
     ys = jnp.full(((solves + 1) * times, len(empty.y)), jnp.nan, empty.y.dtype)
-    lanes = _Lanes(jnp.asarray(first), jnp.asarray(0 * first), empty, ys, jnp.int32(0))
+    lanes = _Lanes(first, 0 * first, empty, ys, jnp.int32(0))
     queue = _Queue(lanes, first >= 0, jnp.int32(LANES), jnp.zeros((solves + 1, 2), np.int32))
     queue = jax.lax.while_loop(lambda queue: (queue.lanes.solve < solves).any(), refill, queue)
     ys = queue.lanes.ys.reshape(solves + 1, times, -1)[:-1, :-1]
-    return jnp.moveaxis(ys, 0, -1), *queue.ends[:-1].T
+    return jnp.moveaxis(ys, 0, -1), queue.ends[:-1, 0], queue.ends[:-1, 1]
 
 
 def _written(rows: Array, places: LaneCounts, values: Array) -> Array:

@@ -323,7 +323,8 @@ def _scan(advance: Callable[[_Run, Steps], _Run], run: _Run, steps: Steps, grid:
         needed = ((part.slot < times) & part.leg.active).any()
         return jax.lax.cond(needed, through, lambda run, _: run, run, part), None
 
-    parts = jax.tree.map(lambda x: x.reshape(-1, length), _lengthened(steps, -size % length, times))
+    whole = _lengthened(steps, -size % length, times)
+    parts = jax.tree.map(lambda x: x.reshape(-1, length, *x.shape[1:]), whole)
     return jax.lax.scan(jax.checkpoint(stretch, prevent_cse=False), run, parts)[0]
 
 
@@ -333,4 +334,6 @@ def _lengthened(steps: Steps, extra: int, times: int) -> Steps:
     idle = eqx.tree_at(
         lambda s: (s.leg.start, s.leg.event, s.span, s.slot), last, (last.leg.end, -1, 0, times)
     )
-    return jax.tree.map(lambda x, y: jnp.append(x, jnp.full(extra, y, x.dtype)), steps, idle)
+    return jax.tree.map(
+        lambda x, y: jnp.concatenate([x, jnp.full((extra, *x.shape[1:]), y, x.dtype)]), steps, idle
+    )

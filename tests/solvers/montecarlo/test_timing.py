@@ -93,8 +93,9 @@ def test_a_linear_delay_under_noise_has_the_mean_of_the_delay_equation():
     assert_within(e.mean[1:, 0], [echo(2, 0.93), echo(3, 0.93)], e.stderr[1:, 0])
 
     def end(tau):
-        return aj.simulate(aj.Stochastic(Echo(tau), 0.0), 1.0, ts, key=KEY, dt=0.01).ys[-1, 0]
+        return aj.simulate(aj.Stochastic(Echo(tau), 0.0), 1.0, ts, key=KEY, dt=0.001).ys[-1, 0]
 
+    # So many steps are taken in stretches.
     value, slope = jax.jit(jax.value_and_grad(end))(0.93)
     assert value == pytest.approx(echo(3, 0.93), abs=5e-5)
     assert slope == pytest.approx((echo(3, 0.931) - echo(3, 0.929)) / 0.002, rel=0.01)
