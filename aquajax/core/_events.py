@@ -231,7 +231,13 @@ def pure_stop(stop: Condition | None, t0: Array, y0: Array) -> Pure[Array] | Non
         return None
 
     def signed(t: Array, y: Array) -> Array:
-        value = jnp.reshape(jnp.asarray(stop(t, y)), ())
+        value = jnp.asarray(stop(t, y))
+        if value.size != 1:
+            raise InputError(
+                f"stop gives {value.size} values. Give it one level, or make it return one value, "
+                "as in (state < 1).any()."
+            )
+        value = value.reshape(())
         return (~value if value.dtype == bool else value).astype(y.dtype)
 
     return pure(signed, t0, y0)

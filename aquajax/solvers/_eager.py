@@ -34,7 +34,9 @@ def user_functions(
     ]
     if events is not None:
         values.append(events.apply(t.astype(int), y, t))
-    values += [lag.past(t) for lag in lags_of(model).values() if callable(lag.past)]
+    for lag in lags_of(model).values():
+        past = lag.past(t) if callable(lag.past) else lag.past
+        values += [jnp.asarray(x) for x in (lag.delay, past) if x is not None]
     if isinstance(model, Stochastic):
         values.append(diffusion_matrix(model, t, y))
     return values if stop is None else [*values, jnp.asarray(stop(t, y))]

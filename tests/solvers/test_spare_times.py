@@ -74,3 +74,19 @@ def test_draws(caplog):
     with jax.log_compiles():
         run(np.linspace(0, 3, 6), most * 2 // 3)
     assert "run_round" not in caplog.text
+
+
+def test_a_delay_that_closes_over_a_traced_value_keeps_its_gradient():
+    def end(tau):
+        class Lagged(aj.Model):
+            states = ("x",)
+
+            def lags(self):
+                return {"past": aj.Lag("x", tau)}
+
+            def rates(self, t, state, past):
+                return state * (1 - past)
+
+        return aj.simulate(aj.Stochastic(Lagged(), 0.1), 0.5, [0, 3], dt=0.1, key=KEY).ys[-1, 0]
+
+    assert_allclose(jax.grad(end)(0.73), jax.jacfwd(end)(0.73), rtol=1e-9)

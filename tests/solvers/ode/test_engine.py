@@ -137,3 +137,9 @@ def test_relative_control_does_not_stall(rates, y0, end, right):
     members = {"states": ("x", "y"), "rates": lambda self, t, y: rates(y)}
     run = aj.simulate(type("Pair", (aj.Model,), members)(), y0, [0, end])
     assert_allclose(run.ys[-1], right, rtol=1e-8, atol=1e-9)
+
+
+@pytest.mark.parametrize("stop", [aj.Until("x", [0.5, 1]), lambda t, state: state < 1])
+def test_a_stop_with_several_values_is_refused(stop):
+    with pytest.raises(aj.InputError, match="stop gives 2 values"):
+        aj.simulate(VanDerPol(1.0), [2, 0], [0, 1], stop=stop)
