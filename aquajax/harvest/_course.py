@@ -36,9 +36,11 @@ Chooser = Callable[[Count, State], Controls]
 
 class Course(NamedTuple):
     """The states as each stage begins and at the end; and each stage's rewards and margins, which
-    are those of the limits at its checks and then those of the targets."""
+    are those of the limits at its checks and then those of the targets. `held` is what the varied
+    parameters were in each stage."""
 
     states: Path
+    held: Float[Array, "stage parameter"]
     rewards: Float[Array, " stage"]
     margins: Float[Array, "stage margin"]
     ok: Flag
@@ -120,7 +122,8 @@ def run_course(
         *(jnp.ones((stages, 1)).at[-1].set(target) for target in targets),
     ]
     rewards = jnp.diff(values[::checks, 0]).at[-1].add(salvage)
-    return Course(states[::checks], rewards, jnp.concatenate(margins, axis=1), run.ok)
+    margin = jnp.concatenate(margins, axis=1)
+    return Course(states[::checks], controls[checks::checks], rewards, margin, run.ok)
 
 
 def _managed(problem: ControlProblem) -> Model:

@@ -14,11 +14,13 @@ R = TypeVar("R")
 
 
 class Descent(NamedTuple, Generic[P, R]):
-    """The `point` reached, and the `record` that the caller keeps along the way."""
+    """The `point` reached, and the `record` that the caller keeps along the way. `blind` counts
+    the steps whose slope was not finite."""
 
     point: P
     record: R
     optimiser_state: optax.OptState
+    blind: Count
 
 
 def descend(
@@ -38,6 +40,7 @@ def descend(
 
     def step(count: Count, now: Descent[P, R]) -> Descent[P, R]:
         (value, notes), slope = jax.value_and_grad(loss, has_aux=True)(now.point, now.record)
+        sound = jnp.array([jnp.isfinite(g).all() for g in jax.tree.leaves(slope)], bool).all()
         slope = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0), slope)
         update, state = extended.update(
             slope,
@@ -47,6 +50,8 @@ def descend(
             grad=slope,
             value_fn=lambda point: loss(point, now.record)[0],
         )
-        return Descent(*move(count, now.point, update, now.record, notes), state)
+        point, record = move(count, now.point, update, now.record, notes)
+        return Descent(point, record, state, now.blind + ~sound)
 
-    return jax.lax.fori_loop(0, steps, step, Descent(start, record, optimiser.init(start)))
+    first = Descent(start, record, optimiser.init(start), jnp.int32(0))
+    return jax.lax.fori_loop(0, steps, step, first)

@@ -1,10 +1,13 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.stats import norm
 
 import aquajax as aj
+from aquajax.core._checks import generator
 from aquajax.harvest.robust._risk import Score, tail_mean
+from aquajax.harvest.robust._robust import _Today
 from aquajax.models import GordonSchaefer
 
 NOISY = aj.Stochastic(GordonSchaefer(), sigma=0.2)
@@ -92,7 +95,7 @@ def test_cvar_gives_up_mean_for_the_worst_paths():
 
 @pytest.mark.slow
 def test_draws_are_split_and_the_best_constant_is_that_of_the_closed_form():
-    r = np.random.default_rng(0).uniform(0.3, 0.9, 600)
+    r = np.linspace(0.3, 0.9, 600)
     terms = TERMS | {"collapse": None, "max_collapse": None, "paths": 100, "fresh_paths": 100}
     plan = aj.robust_effort(GordonSchaefer(r=r), 90, **terms, rule="constant")
 
@@ -101,9 +104,39 @@ def test_draws_are_split_and_the_best_constant_is_that_of_the_closed_form():
         x = 90 * np.exp(net * t) / (1 + 0.9 * r[:, None] * np.expm1(net * t) / net)
         return (np.exp(-0.05 * t) * (0.05 * x - 1) * effort).sum(axis=1) / 100
 
+    assert np.argmax([values(plan.constant + d, r).mean() for d in (-2, 0, 2)]) == 1
+    order = generator(TERMS["key"]).permutation(600)
+    broken, r = np.where(np.arange(600) == order[0], 1e30, r), r[order]
+    with pytest.raises(aj.SolveError, match="1 of 300 paths became NaN"):
+        aj.robust_effort(GordonSchaefer(r=broken), 90, **terms, rule="constant")
     best, means = plan.constant, [values(plan.constant + d, r[:300]).mean() for d in (-0.5, 0, 0.5)]
     assert np.argmax(means) == 1
     assert plan.paths == 300 and plan.value == pytest.approx(values(best, r[300:]).mean(), rel=1e-5)
+
+
+@pytest.mark.slow
+def test_the_efforts_are_those_set_after_an_event_and_idle_measures_of_risk_are_flagged():
+    halved = aj.Event(4, remove={"x": 0.5})
+    plan = plan_for(events=halved, collapse=0, max_collapse=None, cvar=0.02, fresh_paths=101)
+    seen = plan.stocks[:, :-1, 0] * np.where(np.arange(20) == 4, 0.5, 1)
+    np.testing.assert_allclose(plan.efforts[..., 0], plan.effort_at(seen), atol=1e-9)
+    assert plan.slope > 0 and "too few" in plan.warnings[0] and "above zero" in plan.warnings[1]
+
+
+@pytest.mark.slow
+def test_a_search_without_a_slope_says_so():
+    def worth(model, t, state):
+        return jnp.where(state[0] < 60, jnp.sqrt(60 - state[0]), 0) / 1000
+
+    changes = {"collapse": None, "max_collapse": None, "fresh_paths": 400}
+    plan = plan_for(NOISY.replace(sigma=0.4), terminal_value=worth, **changes)
+    assert plan.slope == 0 and any("NaN or infinite" in warning for warning in plan.warnings)
+
+
+def test_an_event_before_the_plan_of_a_fit_is_flagged():
+    today = _Today(NOISY, np.ones(1), clock={"begin": 2020.0})
+    early, late = (aj.Event(t, remove={"x": 0.5}) for t in (5, 2025))
+    assert "add 2020" in today.missed((late, early))[0] and not today.missed((late,))
 
 
 def test_cvar_and_its_standard_error_on_normal_samples():
@@ -130,6 +163,7 @@ def test_cvar_and_its_standard_error_on_normal_samples():
         ({"paths": 10**9}, "100,000"),
         ({"dt": 1e-9}, "random numbers"),
         ({"key": None}, "random key"),
+        ({"pond": "A"}, "pond of a fit"),
         ({"stock": "y"}, "Unknown stock"),
     ],
 )

@@ -13,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 from aquajax.core._stochastic import Stochastic
 from aquajax.harvest._control import ControlProblem, Controls, Method
 from aquajax.harvest._course import run_course
-from aquajax.numerics._types import Count, Floats, State, Values
+from aquajax.numerics._types import Count, Floats, Indices, State, Values
 
 
 class Rule(NamedTuple):
@@ -78,6 +78,10 @@ class Paths(eqx.Module):
             self, problem=self.mapped(lambda x: x[rows]), keys=self.keys[rows]
         )
 
+    def reordered(self, order: Indices) -> "Paths":
+        """With the draws and starts in that order. The noise of each place stays."""
+        return dataclasses.replace(self, problem=self.mapped(lambda x: x[order]))
+
     def mapped(self, change: Callable[[Floats], Floats]) -> ControlProblem:
         """The problem with `change` made to each array that differs by path."""
         leaves, structure = jax.tree.flatten(self.problem.model)
@@ -120,7 +124,8 @@ class Paths(eqx.Module):
                 substeps=self.substeps,
                 key=key if isinstance(model, Stochastic) else None,
             )
-            efforts = jax.vmap(manager)(jnp.arange(self.problem.stages), course.states[:-1])
+            # Memory holds an effort only to within rounding.
+            efforts = jnp.clip(course.held, manager.low, manager.high)
             room = jnp.min(course.margins, initial=jnp.inf)
             return Outcomes(jnp.sum(course.rewards), room, efforts, course.states)
 

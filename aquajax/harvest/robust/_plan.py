@@ -105,7 +105,7 @@ class RobustPlan(Result):
     def _decision(self, j: int) -> str:
         name, stock, course = self.names[j], self.watched[j], self.efforts[1, :, j]
         if self.intercept is None or self.slope is None or self.slope[j] == 0:
-            if np.ptp(course) == 0:
+            if np.ptp(course) <= 1e-12 * np.abs(course).max():
                 return f"Hold {self._labels.setting(name, course[0], 5)}."
             return (
                 f"Follow the schedule: {self._labels.setting(name, course[0], 4)} at first, "

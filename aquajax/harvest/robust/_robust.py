@@ -9,10 +9,9 @@ import optax
 from aquajax._errors import InputError, SolveError, unknown
 from aquajax._progress import progress
 from aquajax.analysis._labels import Labels
-from aquajax.analysis._system import member
-from aquajax.core._batch import batch_axes, batch_size
-from aquajax.core._checks import count, finite, positive
-from aquajax.core._events import Events, listed_events
+from aquajax.core._batch import batch_axes, batch_size, member
+from aquajax.core._checks import count, finite, generator, positive
+from aquajax.core._events import Event, Events, listed_events
 from aquajax.core._fractional import Fractional
 from aquajax.core._lags import with_chains
 from aquajax.core._model import Model, check_model
@@ -70,8 +69,8 @@ def robust_effort(
 
     `model` is `Stochastic`, a batch of draws with or without noise, or a fit. A fit's draws start
     from their states at the end of its records, unless `y0` is given, and keep its inputs and
-    events. A batch is split between optimising and scoring in the ratio of `paths` to
-    `fresh_paths`.
+    events; further `events` are on the records' clock. A batch is split at random between
+    optimising and scoring, in the ratio of `paths` to `fresh_paths`.
 
     - `rule`: "feedback", in which effort rises in a straight line with the stock seen as each step
       begins; "schedule"; or "constant". `stock` names the state that each effort follows, by
@@ -104,6 +103,8 @@ def robust_effort(
         today = _Today.of_fit(model, y0, effort, pond, paths + fresh_paths, key)
     else:
         check_model(model)
+        if pond is not None:
+            raise InputError("pond picks a pond of a fit, but this is a model. Leave it out.")
         today = _Today(model, checked_start(model, y0, batched=True))
     size = len(today.starts) if today.starts.ndim == 2 else batch_size(today.model)
     paths, size = _shares(today.model, size, paths, fresh_paths)
@@ -135,6 +136,9 @@ def robust_effort(
     dt = None if dt is None else float(single(positive(dt, "dt"), "dt"))
 
     every = Paths(problem, jax.random.split(root, size), _axes(noisy, size))
+    if isinstance(model, Model) or y0 is not None:
+        # Unlike a fit's own draws, a batch may be sorted, or be one scenario after another.
+        every = every.reordered(generator(root).permutation(size))
     training, fresh = every.rows(slice(paths)), every.rows(slice(paths, size))
     with progress("Finding the best plan"):
         plan, manager, substeps, method, notes = reference(
@@ -150,7 +154,7 @@ def robust_effort(
             cap=cap,
             iterations=iterations,
             optimiser=optimiser,
-            notes=today.notes + notes,
+            notes=today.notes + today.missed(listed_events(events)) + notes,
         ).result(rule)
 
 
@@ -163,6 +167,16 @@ class _Today:
     events: tuple = ()
     clock: dict = dataclasses.field(default_factory=dict)
     notes: tuple[str, ...] = ()
+
+    def missed(self, events: tuple[Event, ...]) -> tuple[str, ...]:
+        """A note if any of the user's `events` comes before a fit's plan begins."""
+        now = self.clock.get("begin", -np.inf)
+        if not any(event.when is None and np.any(event.time < now) for event in events):
+            return ()
+        return (
+            f"An event comes before the plan begins, which is at {now:g} on the records' clock. "
+            f"To count its times from today, add {now:g} to them.",
+        )
 
     @classmethod
     def of_fit(

@@ -14,7 +14,7 @@ from aquajax.harvest.robust._risk import Score
 from aquajax.harvest.robust._train import Aim, Trained, train
 from aquajax.harvest.schedule._plan import Plan
 from aquajax.numerics._host import to_numpy
-from aquajax.numerics._types import Floats, Values
+from aquajax.numerics._types import Values
 
 # The parts of a rule that each kind may change.
 RULES = {
@@ -23,6 +23,7 @@ RULES = {
     "constant": Rule(*np.array([True, False, False])),
 }
 _TAIL_SHOWN = 0.1
+_FEWEST_IN_TAIL = 10
 _RETRIES = 3
 _LADDER = np.array([0, 0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.7, 1, 1.4])
 
@@ -44,11 +45,11 @@ class Search:
     notes: tuple[str, ...]
 
     def result(self, kind: str) -> RobustPlan:
-        constant, history = self._best_constant()
+        constant, trained = self._best_constant()
         found, level = constant, constant.rule.level
         if kind != "constant":
             start = self._rule(0 * level, level) if kind == "schedule" else constant.rule
-            found, history = self._optimised(constant.following(start), kind, self.iterations)
+            found, trained = self._optimised(constant.following(start), kind, self.iterations)
         managers = {
             kind: found,
             **({} if kind == "constant" else {"best constant": constant}),
@@ -83,7 +84,7 @@ class Search:
             names=problem.varied,
             watched=tuple(self.labels.states[i] for i in found.watched),
             _labels=self.labels,
-            warnings=(*self.notes, *self._cautions(history, best, scores[kind])),
+            warnings=(*self.notes, *self._cautions(trained, best, scores[kind])),
         )
 
     def _rule(self, level: Values, schedule: Values | float = 0.0) -> Rule:
@@ -97,9 +98,9 @@ class Search:
         )
         return to_numpy(found)._replace(history=np.asarray(found.history)[:count])
 
-    def _optimised(self, start: Manager, kind: str, count: int) -> tuple[Manager, Floats]:
-        """A trained manager, and the history of the objective. One who keeps the cap only on the
-        paths of the training is trained to a lower one."""
+    def _optimised(self, start: Manager, kind: str, count: int) -> tuple[Manager, Trained]:
+        """A trained manager, and how the training went. One who keeps the cap only on the paths of
+        the training is trained to a lower one."""
         chance = self._inside_cap(len(self.training), 1)
         trained = self._train(start, kind, count, chance)
         for _ in range(0 if self.cap is None else _RETRIES):
@@ -109,7 +110,7 @@ class Search:
             chance *= self._inside_cap(len(room), 2) / np.mean(room < 0)
             stricter = self._train(start.following(trained.rule), kind, count, chance)
             trained = stricter if np.isfinite(stricter.history[-1]) else trained
-        return start.following(trained.rule), np.asarray(trained.history)
+        return start.following(trained.rule), trained
 
     def _inside_cap(self, paths: int, errors: int) -> float:
         """The cap less some standard errors of a count over so many paths."""
@@ -117,7 +118,7 @@ class Search:
             return 1.0
         return self.cap - errors * np.sqrt(self.cap * (1 - self.cap) / paths)
 
-    def _best_constant(self) -> tuple[Manager, Floats]:
+    def _best_constant(self) -> tuple[Manager, Trained]:
         """As `_optimised`, from the best of a ladder of efforts, which becomes the unit."""
         low, high = self.manager.low, self.manager.high
         usual = np.asarray(self.plan.controls).mean(axis=0)
@@ -127,7 +128,7 @@ class Search:
         chance = self._inside_cap(len(self.training), 1)
         values = [self._train(manager, "constant", 1, chance).history[0] for manager in managers]
         if np.isneginf(values).all():
-            self._outcomes(managers[0])
+            _checked_run(self.training, managers[0])
             raise InputError(
                 f"No constant effort, not even the least, keeps the chance of collapse below "
                 f"{self.cap:g} with room for sampling error. Raise max_collapse or paths, or lower "
@@ -141,16 +142,33 @@ class Search:
 
     def _outcomes(self, manager: Manager, checking: bool = False) -> Outcomes:
         """On the fresh paths. With a cap, half of them are for `checking` it, and half score."""
-        outcomes = to_numpy(self.fresh.run(manager))
-        if failed := np.sum(~np.isfinite(outcomes.values)):
-            raise SolveError(
-                f"{failed} of {len(outcomes.values):,} paths became NaN or infinite. Give a "
-                "smaller dt, and check the rates and the draws."
-            )
+        outcomes = _checked_run(self.fresh, manager)
         half = 0 if self.cap is None else len(outcomes.values) // 2
         return Outcomes(*(rows[:half] if checking else rows[half:] for rows in outcomes))
 
-    def _cautions(self, history: Floats, run: Outcomes, score: Score) -> Iterator[str]:
+    def _cautions(self, trained: Trained, run: Outcomes, score: Score) -> Iterator[str]:
+        history, problem = trained.history, self.training.problem
+        if trained.blind is not None and trained.blind > len(history) / 2:
+            yield (
+                "The slope of the present value was NaN or infinite in most iterations, so this "
+                "plan may be far from the best. Look for a root or a logarithm of zero or less in "
+                "the catch and the terminal value, even in a branch of where that is not taken."
+            )
+        fewest = min(len(self.training), len(run.values))
+        if self.cvar is not None and self.cvar * fewest < _FEWEST_IN_TAIL:
+            yield (
+                f"The worst {100 * self.cvar:g} % of {fewest:,} paths are too few to plan by, or "
+                "to give a standard error. Raise cvar or the paths until their product is at "
+                f"least {_FEWEST_IN_TAIL}."
+            )
+        dense = np.array(self.labels.nonnegative)
+        densities = np.array(self.labels.states)[dense]
+        for limit in problem.limits if score.collapse == 0 else ():
+            if limit.level == 0 and limit.quantity.name in densities:
+                yield (
+                    f"{limit.quantity.name} is a density, so even when it dies out it does not "
+                    "fall below 0, and no collapse is counted. Give a level above zero."
+                )
         stderr = score.mean_stderr if self.cvar is None else score.cvar_stderr
         late = history[-1] - history[len(history) * 2 // 3]
         if late > max(stderr, 1e-3 * abs(score.mean)):
@@ -160,12 +178,21 @@ class Search:
                 f"On fresh paths the chance of collapse is {score.collapse:.1%}, above the cap of "
                 f"{self.cap:.1%}: the plan is fitted too closely to its own paths. Raise paths."
             )
-        for j, name in enumerate(self.training.problem.varied):
+        for j, name in enumerate(problem.varied):
             efforts, low, high = run.efforts[..., j], self.manager.low[j], self.manager.high[j]
             if low < high and (share := np.mean(efforts >= high * (1 - 1e-9))) >= 0.01:
                 yield f"{name} sits at its upper bound {share:.0%} of the time."
             if low < high and np.all(efforts <= low + 1e-9 * (high - low)):
                 yield f"{name} sits at its lower bound throughout."
-        dense = np.array(self.labels.nonnegative)
         if share := np.mean(np.any(run.states[..., dense] < 0, axis=(1, 2))):
             yield f"The noise takes a density below zero on {share:.1%} of the paths."
+
+
+def _checked_run(paths: Paths, manager: Manager) -> Outcomes:
+    outcomes = to_numpy(paths.run(manager))
+    if failed := np.sum(~np.isfinite(outcomes.values)):
+        raise SolveError(
+            f"{failed} of {len(outcomes.values):,} paths became NaN or infinite. Give a smaller "
+            "dt, and check the rates and the draws."
+        )
+    return outcomes

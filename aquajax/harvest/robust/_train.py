@@ -30,11 +30,13 @@ class Aim(NamedTuple):
 
 class Trained(NamedTuple):
     """The best `rule` met that kept the cap. `history` has the best objective so far, by iteration,
-    and is minus infinity until a rule keeps the cap. `multiplier` is the price of the cap."""
+    and is minus infinity until a rule keeps the cap. `multiplier` is the price of the cap, and
+    `blind` counts the iterations that had no finite slope to follow."""
 
     rule: Rule
     history: Values
     multiplier: Values
+    blind: Count | None = None
 
 
 @eqx.filter_jit
@@ -77,7 +79,8 @@ def train(
         )
 
     first = Trained(manager.rule, jnp.full(most, -jnp.inf), jnp.zeros(()))
-    return descend(optimiser or _ADAM, loss, move, manager.rule, first, jnp.asarray(count)).record
+    end = descend(optimiser or _ADAM, loss, move, manager.rule, first, jnp.asarray(count))
+    return end.record._replace(blind=end.blind)
 
 
 def _within_bounds(manager: Manager, rule: Rule, free: Rule) -> Rule:
