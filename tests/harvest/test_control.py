@@ -96,6 +96,7 @@ def test_a_plan_is_worded_tabled_and_drawn(plan):
         ({"vary": ["ration"]}, "Give vary as"),
         ({"vary": {"warmth": (0, 1)}}, "warmth"),
         ({"remove": {"N": (0, jnp.ones(3))}}, "one for each step"),
+        ({"stock": {"N": (0, [0, 0, 100, 0])}}, "only at time 0"),
         ({"stock": {"M": (0, 1)}}, "Unknown state"),
         ({"stocking_price": -1}, "stocking_price is -1"),
         ({"ceiling": {"W": 0.5}}, "starts above it"),

@@ -159,11 +159,11 @@ def optimal_control(
             raise InputError(
                 f"{name!r} is a delay's memory. Stock or remove the model's own states."
             )
-    varied, first = effort_names(model, tuple(vary)) if vary else (), np.arange(steps) == 0
+    varied = effort_names(model, tuple(vary)) if vary else ()
     pairs = [
         *(_per_step(vary[name], name, steps, *parameter(model, name).bounds) for name in varied),
         *(_per_step(remove[name], f"remove {name}", steps, 0, 1) for name in remove),
-        *(_per_step(stock[name], f"stock {name}", steps, 0, np.inf) * first for name in stock),
+        *(_at_first(stock[name], f"stock {name}", steps) for name in stock),
     ]
     lower, upper = (jnp if is_traced(pairs) else np).stack(pairs, axis=-1)
     limits = limits_of(model, floor, "floor") + limits_of(model, ceiling, "ceiling", -1)
@@ -221,6 +221,17 @@ def _per_step(pair: Sequence[Numbers], name: str, steps: int, least: float, most
     if np.any(low > high):
         raise InputError(f"The lower bound of {name!r} is above its upper. Give (lower, upper).")
     return np.stack([low, high])
+
+
+def _at_first(pair: Sequence[Numbers], name: str, steps: int) -> Values:
+    """Bounds on an amount that is added as the first step begins, and in no other."""
+    bounds = _per_step(pair, name, steps, 0, np.inf)
+    if not is_traced(bounds) and np.any((bounds[:, 1:] != 0) & (bounds[:, 1:] != bounds[:, :1])):
+        raise InputError(
+            f"The bounds of {name!r} differ by step, but stocking is only at time 0. Give one "
+            "lower and one upper bound, and any later stocking as events."
+        )
+    return bounds * (np.arange(steps) == 0)
 
 
 def _checks(checks: int | None, limits: tuple[Limit, ...]) -> int:
