@@ -1,3 +1,6 @@
+import math
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +10,7 @@ from scipy.integrate import quad
 from scipy.optimize import minimize_scalar
 
 import aquajax as aj
+from aquajax.core._batch import broadcast
 from aquajax.models import BertalanffyLength, Gompertz, GrowOut
 
 POND = Gompertz(k=0.015, Winf=1200)
@@ -62,6 +66,11 @@ def test_rotation_without_discounting_maximises_the_mean_income():
     best = aj.rotation(timber, discount=0, horizon=60)
     assert best.age == pytest.approx(50, abs=1e-5) and best.income == pytest.approx(35)
     assert best.single_age == 60 and "still rises" in best.warnings[0]
+
+
+def test_rotation_says_that_it_needs_a_function_of_arrays():
+    with pytest.raises(aj.InputError, match="array of ages"):
+        aj.rotation(math.sqrt, discount=0.05, horizon=60)
 
 
 def test_best_days_match_the_accounts_by_quadrature():
@@ -122,6 +131,45 @@ def test_a_fit_gives_intervals_and_says_how_far_it_extrapolates():
     assert "90 % interval" in best.summary() and len(best.by_day()) == 730
 
 
+class Rippled(aj.Model):
+    states = ("W",)
+    gain: float = 2.0
+    pace: float = 0.01
+
+    def rates(self, t, state):
+        return (self.gain * (1 + jnp.cos(self.pace * t)),)
+
+
+def fit_with(best, drawn, today=0.0):
+    """A stand-in for a fit, with every draw the same."""
+
+    def sample(n=None, key=None, pond=None, start_time=0.0):
+        model, y0 = (best, np.ones(1)) if n is None else (broadcast(drawn, n), np.ones((n, 1)))
+        return SimpleNamespace(model=model, y0=y0, start_time=start_time, events=(), notes=())
+
+    return SimpleNamespace(
+        records=SimpleNamespace(unit="g", time_unit="day", value=np.ones(1)),
+        at=lambda pond: sample(),
+        sample=sample,
+        _outlook=lambda n, key, pond: sample(n, start_time=today),
+        _today=lambda pond: today,
+    )
+
+
+@pytest.mark.slow
+def test_no_draw_stands_in_for_a_best_estimate_that_needs_many_steps():
+    best = aj.harvest_day(fit_with(Rippled(pace=100), Rippled(gain=9)), price=2, draws=20)
+    assert best.weights[-1] == pytest.approx(1461, abs=0.03)
+    assert not any("left out." in warning and "draws" in warning for warning in best.warnings)
+
+
+@pytest.mark.slow
+def test_the_horizon_may_end_before_the_records_of_a_noisy_fit():
+    noisy = aj.Stochastic(Rippled(), 0.01)
+    fit = fit_with(noisy, noisy, today=100.0)
+    assert aj.harvest_day(fit, price=2, draws=20, horizon=50, key=np.int64(1)).single.day == 50
+
+
 @pytest.mark.slow
 def test_the_day_has_the_derivatives_of_its_accounts_under_jit_and_vmap():
     def outputs(price):
@@ -177,6 +225,7 @@ def test_a_farms_forecast_decides_for_a_pond_with_the_fish_that_it_holds():
         (POND, {"price": {0: 1, 500: -2}}, "price is -2"),
         (POND, {"price": {}}, "no grades"),
         (POND, {"price": lambda grams: np.nan}, "price is nan"),
+        (POND, {"price": lambda grams: 2 if grams > 400 else 1}, "array of weights"),
         (POND, {"feed_price": -1}, "feed_price is -1"),
         (POND, {"mortality": 5}, "mortality is 5"),
         (POND, {"fish": 0}, "above zero"),

@@ -52,7 +52,7 @@ class Economics:
             raise InputError(
                 "spread shares fish among grades. Give price as {least weight: price}."
             )
-        self.price_at(np.ones(1))
+        self.price_at(np.ones(2))
 
     @property
     def _has_spread(self) -> bool:
@@ -66,7 +66,7 @@ class Economics:
     def price_at(self, grams: Values) -> Number:
         """The mean price of a kilogram of fish whose mean weight is `grams`."""
         if callable(self.price):
-            return finite(self.price(grams), "price", 0)
+            return finite(at_each(self.price, grams, "price", "weights"), "price", 0)
         if not isinstance(self.price, Mapping):
             return single(self.price, "price", 0)
         if not self.price:
@@ -112,6 +112,20 @@ class Economics:
             income=steady_income(cycle, ages, self.stocking_cost, rate, self.fallow),
             profit=sale - _running(spent) - self.stocking_cost,
         )
+
+
+def at_each(function: Callable[[Values], Values], points: Values, name: str, what: str) -> Values:
+    """A user's function at an array of `points`, which are `what`."""
+    try:
+        return function(points)
+    except InputError:
+        raise
+    except (TypeError, ValueError) as error:
+        reason = str(error).partition("\n")[0]
+        raise InputError(
+            f"{name} must take an array of {what}. Write it with numpy, or under jit with "
+            f"jax.numpy, and with where in place of if. Calling it gave: {reason:.200}"
+        ) from error
 
 
 def steady_income(

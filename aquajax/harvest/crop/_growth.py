@@ -115,7 +115,7 @@ class Growth:
             )
             rows = gram * _runs(models, starts, ahead, events, key)[..., column]
             if not np.isfinite(rows[0]).all():
-                _best_run(centre.model, centre.y0, ahead, events)
+                rows[0] = gram * _best_run(centre.model, centre.y0, ahead, events)[:, column]
             if len(ahead) == len(days):
                 return rows
             behind = np.append(days[: len(days) - len(ahead) + 1] / day, centre.start_time)
@@ -175,10 +175,10 @@ def _runs(models: Model, starts: Values, ts: Floats, events: tuple, key: PRNGKey
     if has_closed_form(type(models)) and not events:
         return np.asarray(_solutions(models, starts, ts), np.float64)
     keys = jax.random.split(key, len(starts))
-    for stiff in (False, True):
-        runs = np.asarray(_each(models, starts, ts, events, keys, stiff), np.float64)
-        if np.isfinite(runs).all():
-            break
+    runs = np.array(_each(models, starts, ts, events, keys, stiff=False), np.float64)
+    failed = ~np.isfinite(runs).all(axis=(1, 2))
+    if failed.any() and not isinstance(models, Fractional):
+        runs[failed] = np.asarray(_each(models, starts, ts, events, keys, stiff=True))[failed]
     return runs
 
 
@@ -228,7 +228,7 @@ def _before(one: Values, many: Values) -> Values:
 
 def _step(model: Model, ts: Floats) -> float | None:
     fixed = isinstance(model, Stochastic | Fractional)
-    return (ts[1:] - ts[:-1]).max() * (1 + 1e-9) if fixed else None
+    return (ts[1:] - ts[:-1]).max(initial=1e-12) * (1 + 1e-9) if fixed else None
 
 
 def _column(model: Model, weight: str | None) -> int:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from aquajax._errors import InputError
+from aquajax._errors import InputError, SolveError
 from aquajax.core._checks import count
 from aquajax.core._events import Events, listed_events
 from aquajax.core._model import Model, check_model
@@ -88,7 +88,7 @@ def harvest_day(
     )
     level = float(single(level, "level", 0.5, 0.999))
     draws = count(draws, "draws", least=20, most=MAX_DRAWS)
-    key = jax.random.key(key or 0) if isinstance(key, int | None) else key
+    key = jax.random.key(key or 0) if isinstance(key, int | np.integer | None) else key
     others = listed_events(events)
     if isinstance(growth, Model | type):
         check_model(growth)
@@ -126,6 +126,8 @@ def _best_days(
     grams, notes = source.grams(days), list(source.notes)
     if len(grams) > 1 and not np.isfinite(grams).all():
         sound = np.isfinite(np.sum(np.asarray(grams), axis=1))
+        if not sound[0]:
+            raise SolveError("The growth could not be run up to the horizon. Give a shorter one.")
         grams = grams[sound]
         notes.append(
             f"{np.sum(~sound)} of {len(sound) - 1} draws could not be run, and are left out."

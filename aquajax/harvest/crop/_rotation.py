@@ -12,7 +12,7 @@ from aquajax._errors import InputError
 from aquajax._result import Result
 from aquajax.core._checks import finite, positive
 from aquajax.harvest._quantities import single
-from aquajax.harvest.crop._accounts import steady_income
+from aquajax.harvest.crop._accounts import at_each, steady_income
 from aquajax.numerics._types import Floats, Values
 
 if TYPE_CHECKING:
@@ -80,7 +80,8 @@ def rotation(
     ages = np.linspace(0, single(positive(horizon, "horizon"), "horizon"), _POINTS)
 
     def once(age: Floats) -> Values:
-        return finite(value(age), "The crop's value") * np.exp(-discount * age)
+        worth = at_each(value, age, "value", "ages")
+        return finite(worth, "The crop's value") * np.exp(-discount * age)
 
     def repeated(age: Floats) -> Values:
         return steady_income(once(age), age, restocking, discount, fallow)
