@@ -163,7 +163,6 @@ def test_cvar_and_its_standard_error_on_normal_samples():
         ({"paths": 10**9}, "100,000"),
         ({"dt": 1e-9}, "random numbers"),
         ({"key": None}, "random key"),
-        ({"pond": "A"}, "pond of a fit"),
         ({"stock": "y"}, "Unknown stock"),
     ],
 )

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.scipy.special
 import numpy as np
@@ -13,6 +13,8 @@ from aquajax.harvest._quantities import single
 from aquajax.numerics._host import namespace
 from aquajax.numerics._trees import is_traced
 from aquajax.numerics._types import Floats, Number, Values
+
+A = TypeVar("A", bound=Values)
 
 DAYS_IN_YEAR = 365.25
 
@@ -114,7 +116,7 @@ class Economics:
         )
 
 
-def at_each(function: Callable[[Values], Values], points: Values, name: str, what: str) -> Values:
+def at_each(function: Callable[[A], Values], points: A, name: str, what: str) -> Values:
     """A user's function at an array of `points`, which are `what`."""
     try:
         return function(points)

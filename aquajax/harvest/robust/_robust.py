@@ -103,8 +103,6 @@ def robust_effort(
         today = _Today.of_fit(model, y0, effort, pond, paths + fresh_paths, key)
     else:
         check_model(model)
-        if pond is not None:
-            raise InputError("pond picks a pond of a fit, but this is a model. Leave it out.")
         today = _Today(model, checked_start(model, y0, batched=True))
     size = len(today.starts) if today.starts.ndim == 2 else batch_size(today.model)
     paths, size = _shares(today.model, size, paths, fresh_paths)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from aquajax.numerics._blocks import power_of_two
 from aquajax.numerics._devices import AXIS, Devices, on_each_device
 from aquajax.numerics._trees import row
 from aquajax.numerics._types import Count, PyTree, Values
@@ -17,6 +18,8 @@ from aquajax.solvers.montecarlo._paths import Inputs, Solves, block_runner
 from aquajax.solvers.montecarlo._sketch import PILOT, Frames
 from aquajax.solvers.montecarlo._tally import Block, Tally
 from aquajax.solvers.sde._stepper import Course
+
+_MOST_PADDED = 1024
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +43,12 @@ class Layout:
     @property
     def paths(self) -> int:
         return len(self.devices) * self.blocks * self.width
+
+    @property
+    def padded_times(self) -> int:
+        """The saved times that a round has room for. A spare one costs as a true one does."""
+        padded = self.eager and self.times <= _MOST_PADDED
+        return power_of_two(self.times - 1) + 1 if padded else self.times
 
     def empty_tally(self) -> Tally:
         return Tally.empty(self.times, self.states, self.levels, self.antithetic, self.sketched)

@@ -37,7 +37,7 @@ def fitted(
     take turns in a few lanes.
     """
     platform, devices = shape.devices[0].platform, len(shape.devices)
-    size, saved = _float_size(), shape.times * (shape.states + shape.levels)
+    size, saved = _float_size(), shape.padded_times * (shape.states + shape.levels)
     if block is None:
         stored = saved + (0 if shape.eager else 3 * shape.states * min(steps, 2048))
         fitting = _BLOCK_BYTES.get(platform, _ACCELERATOR_BLOCK_BYTES) // (size * stored)
@@ -69,6 +69,7 @@ def fitted(
 
 def _check_memory(layout: Layout, paths: int) -> None:
     size, cells = _float_size(), layout.times * layout.states
+    padded = layout.padded_times * layout.states
     local = sum(
         device.process_index == layout.devices[0].process_index for device in layout.devices
     )
@@ -79,11 +80,11 @@ def _check_memory(layout: Layout, paths: int) -> None:
             "Keep fewer paths or save fewer times; means and quantiles do not need keep=True",
         ),
         f"Sketching quantiles at {layout.times:,} times": (
-            (2 * local + 3) * cells * BINS * 4 * layout.sketched,
+            (2 * local + 3) * padded * BINS * 4 * layout.sketched,
             "Save fewer times, or pass quantiles=False",
         ),
         f"A block of {layout.width:,} paths": (
-            4 * local * layout.width * cells * size,
+            4 * local * layout.width * padded * size,
             "Save fewer times, or use a smaller block",
         ),
     }

@@ -25,7 +25,6 @@ from aquajax.solvers.sde._stepper import Course
 
 # A run with a target looks at its standard error only at multiples of this many paths.
 _FIRST_LOOK = 4096
-_MOST_PADDED = 1024
 
 
 @final
@@ -129,16 +128,13 @@ def _run(
 def _with_room(
     layout: Layout, course: Course | Solves, varying: Inputs, frames: Frames | None
 ) -> tuple[Layout, Course | Solves, Frames | None]:
-    """A round's shapes rounded up, so that other times, steps and paths share its program.
-
-    A spare saved time costs nearly as much as a true one, and so does a spare step where each path
-    plans its own.
-    """
-    times = layout.times if layout.times > _MOST_PADDED else power_of_two(layout.times - 1) + 1
+    """A round's shapes rounded up, so that other times, steps and paths share its program."""
+    times = layout.padded_times
     if isinstance(course, Solves):
         ts, spare = lengthened(course.ts, times), spare_times(layout.times, times)
         course = dataclasses.replace(course, ts=ts, spare=spare)  # type: ignore[arg-type]
     else:
+        # Paths with parameters of their own may each plan every step, the spare ones too.
         room = power_of_two if jax.tree.leaves(varying.model) else room_for
         grid = course.grid.widened(times, room(len(course.grid.ends)))
         course = dataclasses.replace(course, grid=grid)
