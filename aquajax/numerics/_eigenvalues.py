@@ -27,6 +27,10 @@ def spectrum(matrices: Array, near: Spectrum | None = None) -> Spectrum:
     near = near or Spectrum(*np.zeros((2, *matrices.shape[1:])))
     if len(matrices) > lanes.SMALL or namespace(matrices) is np:
         return _from_library(matrices, near)
+    if len(matrices) == 1:
+        return Spectrum(matrices[0], jnp.zeros_like(matrices[0]))
+    if len(matrices) == 2:
+        return _by_formula(matrices)
     if matrices.shape[-1] >= lanes.MANY:
         return from_polynomial(matrices, near)
     return jax.lax.platform_dependent(matrices, near, cpu=_from_library, default=from_polynomial)
@@ -35,6 +39,21 @@ def spectrum(matrices: Array, near: Spectrum | None = None) -> Spectrum:
 def _from_library(matrices: Array, near: Spectrum) -> Spectrum:
     values = namespace(matrices).linalg.eigvals(matrices.transpose(2, 0, 1)).T
     return Spectrum(values.real, values.imag)
+
+
+def _by_formula(matrices: Array) -> Spectrum:
+    """Of two states. The lesser of two real roots comes from their product, to keep its digits."""
+    (a, b), (c, d) = matrices
+    coupling = jnp.sqrt(jnp.abs(b)) * jnp.sqrt(jnp.abs(c))
+    scale = jnp.maximum(jnp.maximum(jnp.abs(a), jnp.abs(d)), coupling)
+    a, d, coupling = (x / jnp.where(scale > 0, scale, 1) for x in (a, d, coupling))
+    mean, loop = (a + d) / 2, jnp.sign(b) * jnp.sign(c) * coupling**2
+    discriminant = ((a - d) / 2) ** 2 + loop
+    root, turns = jnp.sqrt(jnp.abs(discriminant)), discriminant < 0
+    greater = mean + jnp.where(mean < 0, -root, root)
+    real = jnp.stack([greater, (a * d - loop) / jnp.where(greater == 0, 1, greater)])
+    imag = jnp.where(turns, jnp.stack([root, -root]), 0)
+    return Spectrum(scale * jnp.where(turns, mean, real), scale * imag)
 
 
 def from_polynomial(matrices: Array, near: Spectrum) -> Spectrum:

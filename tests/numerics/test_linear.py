@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from aquajax.numerics._eigenvalues import Spectrum, from_polynomial
+from aquajax.numerics._eigenvalues import Spectrum, from_polynomial, spectrum
 from aquajax.numerics._inverse import invert_in_order
 from aquajax.numerics._linear import solve
 from aquajax.numerics._newton import full_steps, newton
@@ -58,3 +58,12 @@ def test_an_inverse_in_order_keeps_an_absent_species_absent(shape):
     assert regular.all() and not np.delete(inverse[3], 3, axis=0).any()
     matrix[-1, -1] = -1
     assert not jax.jit(invert_in_order)(matrix)[1].any()
+
+
+def test_eigenvalues_of_two_states_keep_their_digits_at_any_scale():
+    random = np.random.default_rng(0)
+    matrices = random.normal(size=(300, 2, 2)) * 10.0 ** random.integers(-3, 3, (300, 2, 2))
+    matrices[:4] = [[0, 0], [0, 0]], [[-1e200, 0], [3, 2]], [[0, 1e30], [-1e-30, 0]], np.eye(2)
+    found = jax.jit(spectrum)(matrices.transpose(1, 2, 0))
+    values = np.sort(np.asarray(found.real + 1j * found.imag).T)
+    assert_allclose(values, np.sort(np.linalg.eigvals(matrices)), rtol=1e-9)
