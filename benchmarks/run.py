@@ -20,7 +20,7 @@ from aquajax.plots._style import MARKERS, colour, finish
 
 PACKAGES = (
     "aquajax jax diffrax equinox optimistix numpy scipy numba casadi pycaputo jaxcont heyoka "
-    "jitcdde SALib lightgbm"
+    "jitcdde SALib lightgbm pypesto"
 )
 
 
