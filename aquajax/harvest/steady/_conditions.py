@@ -89,9 +89,10 @@ def _conditions(scaled: Scaled, unknowns: Array) -> Array:
         return rent + costate @ balance, (rent, balance)
 
     (by_x, by_u), (rent, balance) = jax.grad(lagrangian, (0, 1), has_aux=True)(x, u)
-    waiting = costate / scaled.sizes @ problem.impatience(x * scaled.sizes, u * scaled.units)
-    by_x -= jnp.where(scaled.absent, 0, waiting * scaled.sizes / scaled.speed)
-    by_u = jnp.where(problem.goal == Goal.open_access, rent, by_u)
+    if not problem.maximising:
+        waiting = costate / scaled.sizes @ problem.impatience(x * scaled.sizes, u * scaled.units)
+        by_x -= jnp.where(scaled.absent, 0, waiting * scaled.sizes / scaled.speed)
+        by_u = jnp.where(problem.goal == Goal.open_access, rent, by_u)
     return jnp.concatenate([by_x, scaled.pinned(u, by_u), balance])
 
 

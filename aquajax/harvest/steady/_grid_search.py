@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from aquajax.harvest.steady._home import Home, first_starts, home_among
-from aquajax.harvest.steady._problem import Goal, SteadyProblem
+from aquajax.harvest.steady._problem import SteadyProblem
 from aquajax.numerics._trees import select
 from aquajax.numerics._types import Count, Values
 
@@ -88,12 +88,12 @@ def _scores(
     """Higher for a better point, and minus infinity for one that will not do."""
     rents = jax.vmap(problem.rent)(states, settings)
     allowed = lasting & jnp.any(states != 0, axis=1) & jnp.isfinite(rents)
-    # Of equal points, such as those at which a fished species is gone, take the least effort.
-    scores = rents - 1e-13 * jnp.abs(rents) * jnp.sum(places, axis=1)
-    if places.shape[1] == 1:
-        # For the other goals, effort grows from its least until the incentive first ends.
+    if problem.maximising:
+        # Of equal points, such as those at which a fished species is gone, take the least effort.
+        scores = rents - 1e-13 * jnp.abs(rents) * jnp.sum(places, axis=1)
+    else:
+        # Effort grows from its least until the incentive first ends.
         ended = lasting & ~(jax.vmap(problem.incentive)(states, settings) > 0)
         last = jnp.maximum(jnp.min(places[:, 0], where=ended, initial=2.0), 1e-300)
-        reached = jnp.where(places[:, 0] < last, places[:, 0], -jnp.inf)
-        scores = jnp.where(problem.goal > Goal.mey, reached, scores)
+        scores = jnp.where(places[:, 0] < last, places[:, 0], -jnp.inf)
     return jnp.where(allowed, scores, -jnp.inf)

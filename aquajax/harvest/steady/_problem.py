@@ -48,8 +48,8 @@ class SteadyProblem(eqx.Module):
 
     A setting is sustainable if its equilibrium is stable, and stays so while the parameter
     `guarded` is off by up to the share `margin`. `goal` is a `Goal`, held as a number so that
-    all goals share one compiled program. `high` is infinite for an effort with no bound.
-    `held` has the totals that the model conserves.
+    the two that are `maximising` share a compiled program, as do the other two. `high` is infinite
+    for an effort with no bound. `held` has the totals that the model conserves.
     """
 
     model: Model
@@ -60,6 +60,7 @@ class SteadyProblem(eqx.Module):
     margin: Values | None
     guess: Values
     goal: Values
+    maximising: bool = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
     guarded: str | None = eqx.field(static=True)
     scan_sizes: bool = eqx.field(static=True)

@@ -75,7 +75,8 @@ class Request:
             guess=first_centre(model) if self.state is None else checked_guess(model, self.state),
             names=names,
             guarded=guarded,
-            goal=np.asarray(Goal.__members__.get(self.task, Goal.mey)),
+            goal=np.asarray(goal := Goal.__members__.get(self.task, Goal.mey)),
+            maximising=goal <= Goal.mey,
             scan_sizes=self.state is None,
         )
         held = self._totals(problem)
