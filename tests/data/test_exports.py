@@ -332,6 +332,22 @@ def test_a_count_for_a_mass_is_the_weight_of_one_animal(heading, grams):
     assert weighed.value.tolist() == [28, 29, 29]
 
 
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("Body weight (pcs/kg) | day,Pond A,Pond B | 30,400,500 | 40,200,250", {}),
+        ("Size in fish per kg | pond,day 30,day 40 | A,400,200 | B,500,250", {}),
+        ("Counted as no./kg | pond,day,size | A,30,400 | A,40,200 | B,30,500 | B,40,250", {}),
+        ("day,Pond A,Pond B | 30,400,500 | 40,200,250", {"unit": "pcs/kg"}),
+        ("Stocked at 900 fish/kg | day,Pond A,Pond B | 30,2.5,2 | 40,5,4", {}),
+        ("Weights in g; fry are sold by pcs/kg | day,Pond A,Pond B | 30,2.5,2 | 40,5,4", {}),
+    ],
+)
+def test_a_title_may_say_that_sizes_are_counts_for_a_mass(read, text, options):
+    records = read(text, **options)
+    assert records["weight"].tolist() == [2.5, 5, 2, 4] and records.unit == "g"
+
+
 def test_other_things_counted_for_a_mass_are_no_weights():
     records = aj.read(io.StringIO("day,Lice (count/kg)\n0,2\n7,4\n14,5\n"))
     assert records.value.tolist() == [2, 4, 5]

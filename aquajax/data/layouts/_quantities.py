@@ -18,7 +18,7 @@ from aquajax.data.values import _units
 from aquajax.data.values import _vocabulary as known
 from aquajax.data.values._cells import parse_number
 from aquajax.data.values._column import Column, headings
-from aquajax.data.values._headings import Role, parse_weighing, without
+from aquajax.data.values._headings import Role, mass_counted, parse_weighing, without
 from aquajax.data.values._numbers import Numbers
 
 _ANY_SIZE = known.FILLER | {"size", "value"}
@@ -75,13 +75,17 @@ def read_values(
     quantities = []
     for column in columns:
         if column.heading.counted_in and len(columns) == 1:
-            quantities.append(_from_count(column, numbers))
+            quantities.append(_from_count(column, column.heading.unit, numbers))
             continue
         name, kind = wide or (column.name, _kind(plan, column, options.unit))
         unit = column.heading.unit
         if plan.is_wide and kind == "weight" and _units.ratio(unit, "g") is None:
             unit = ""
         unit = _unit_given(unit, column, options.unit) or by_kind.get(kind, "")
+        is_size = kind == "weight" and plan.is_wide or set(column.heading.words) == {"size"}
+        if is_size and not is_total and mass_counted(unit or stated):
+            quantities.append(_from_count(column, unit or stated, numbers))
+            continue
         quantities.append(read_quantity(column, name, kind, unit, numbers, peers, is_total))
     _refuse_mixed_units(quantities if plan.is_wide else ())
     log.notes.append(_describe(plan, quantities))
@@ -148,13 +152,13 @@ def read_quantity(
     return Quantity(column, name, values, bad, parsed.sides, written, written, kind)
 
 
-def _from_count(column: Column, numbers: Numbers) -> Quantity:
+def _from_count(column: Column, unit: str, numbers: Numbers) -> Quantity:
     """The weight of one animal, from the number of them in a unit of mass."""
-    count = read_quantity(column, "weight", "", column.heading.unit, numbers)
-    grams = _units.GRAMS[column.heading.counted_in]
+    count = read_quantity(column, "weight", "", unit, numbers)
+    grams = _units.GRAMS[column.heading.counted_in or mass_counted(unit)]
     values = grams / np.where(count.values > 0, count.values, np.nan)
     bad = count.bad | (count.values <= 0)
-    return Quantity(column, "weight", values, bad, -count.sides, "g", column.heading.unit, "weight")
+    return Quantity(column, "weight", values, bad, -count.sides, "g", unit, "weight")
 
 
 def _is_plain(column: Column) -> bool:

@@ -86,7 +86,7 @@ class Heading:
     @property
     def counted_in(self) -> str:
         """The unit of mass in a size given as a count, such as "Size (pcs/kg)" or "Fish per lb"."""
-        return _counted_in(self.text) or _counted_in(f"{self.name} {self.unit}")
+        return mass_counted(self.text) or mass_counted(f"{self.name} {self.unit}")
 
     @property
     def time_unit(self) -> str:
@@ -102,7 +102,7 @@ def parse_heading(text: str, unit: str = "") -> Heading:
     text = " ".join(text.split())
     if len(text) > _LONGEST_HEADING:
         return Heading(text, text, unit, (), Role.NONE, False)
-    if mass := _counted_in(text) or unit and _counted_in(f"{text} {unit}"):
+    if mass := mass_counted(text) or unit and mass_counted(f"{text} {unit}"):
         name = _BRACKETS.sub("", text) or text
         return Heading(text, name, f"fish/{mass}", _words(name), Role.NONE, False)
     name, own_unit = _split_unit(text)
@@ -127,7 +127,8 @@ def match_key(text: str) -> str:
     return "".join(known.split_words(text))
 
 
-def _counted_in(text: str) -> str:
+def mass_counted(text: str) -> str:
+    """The unit of mass, if the text names a count for a mass."""
     found = _PER_MASS.fullmatch(text)
     if not found or not _units.is_mass(found[2]):
         return ""

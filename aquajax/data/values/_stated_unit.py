@@ -4,14 +4,26 @@ import re
 
 from aquajax.data.values import _units
 from aquajax.data.values import _vocabulary as known
+from aquajax.data.values._headings import mass_counted
 
 Rows = list[list[str]]
 _NOTES_SEARCHED = 50
+_RATIO = re.compile(r"(\d\s*)?\b([^\W\d_]+\.?(?:\s*/\s*| per )[^\W\d_]+)", re.IGNORECASE)
 
 
 def stated_unit(rows: Rows) -> str:
-    """The unit of weight, or else of length, that these rows of text give, if any."""
-    return _mass(rows) or _length(rows)
+    """The unit of weight, or else of length, or else a count for a mass such as "pcs/kg", that
+    these rows of text give, if any."""
+    counts = {}
+
+    def without_count(found: re.Match[str]) -> str:
+        if (mass := mass_counted(found[2])) and not found[1]:
+            counts[mass] = found[2]
+        return "" if mass else found[0]
+
+    rows = rows[:_NOTES_SEARCHED] + rows[_NOTES_SEARCHED:][-_NOTES_SEARCHED:]
+    rows = [[_RATIO.sub(without_count, text[:400]) for text in row] for row in rows]
+    return _mass(rows) or _length(rows) or (min(counts.values()) if len(counts) == 1 else "")
 
 
 def _length(rows: Rows) -> str:
@@ -25,7 +37,6 @@ def _length(rows: Rows) -> str:
 
 def _mass(rows: Rows) -> str:
     """The one unit of mass in titles and notes such as "All weights in kg" or "Unit: lb"."""
-    rows = rows[:_NOTES_SEARCHED] + rows[-_NOTES_SEARCHED:]
     found = set()
     texts = (text for row in rows for text in (*row[:_NOTES_SEARCHED], " ".join(row)))
     for text in (part for whole in texts for part in (whole, *re.split("[,;] ", whole[:400]))):
