@@ -131,6 +131,13 @@ def test_a_total_is_kept_and_differentiated_when_traced():
 
 
 @pytest.mark.slow
+def test_a_map_gives_the_growth_of_disturbances_that_keep_the_total():
+    uptakes = np.array([1.0, 2.0, 40.0])
+    found = aj.stability_map(Exchange(), {"uptake": uptakes, "leak": [0.0, 1e-30]}, state=(7, 1))
+    # At rest the food is 2 / uptake, and the flesh holds the rest of the total of 10.
+    assert_allclose(found.growth[:, 0], 2 - 10 * uptakes, rtol=1e-7)
+
+
 def test_hopf_holds_a_total():
     (point,) = [
         p for p in aj.continuation(zoo.ClosedPond(), "d", (0.05, 0.6)).points if p.kind == "hopf"

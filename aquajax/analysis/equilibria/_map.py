@@ -49,7 +49,7 @@ class StabilityMap(Result):
     `stable` counts the stable equilibria, so 0 means lasting change and 2 or more a choice of
     outcomes. `regime` says which species are present in them, or is "neutral" exactly on a
     threshold. `growth` is the largest real part of an eigenvalue at the most stable equilibrium;
-    for a fractional model, Matignon's margin.
+    for a fractional model, Matignon's margin. The zero of a conserved sum is left out.
     """
 
     parameters: tuple[str, str]
@@ -164,12 +164,20 @@ class _Verdict(NamedTuple):
 def _judged(
     system: System, settings: np.ndarray, found: list[np.ndarray], labels: Labels
 ) -> Iterator[_Verdict]:
-    linearise, sizes = lineariser(system), [len(states) for states in found]
+    sizes, width = [len(states) for states in found], starts_at_once(len(labels.states))
     points = np.hstack([np.concatenate(found), np.repeat(settings, sizes, axis=0)])
-    width = starts_at_once(len(labels.states))
-    blocks = [modes(linearise(points[i : i + width].T)) for i in range(0, len(points), width)]
-    rows = [(block.stable, block.known, block.growing, block.leading) for block in blocks]
-    table = np.hstack([np.empty((4, 0)), *rows])
+
+    def judge(system: System) -> np.ndarray:
+        linearise = lineariser(system)
+        blocks = [modes(linearise(points[i : i + width].T)) for i in range(0, len(points), width)]
+        rows = [(block.stable, block.known, block.growing, block.leading) for block in blocks]
+        return np.hstack([np.empty((4, 0)), *rows])
+
+    table = judge(system)
+    if (held := system.held) is not None:
+        # A far stronger pull takes its own modes out of the lead, and moves none of the model's.
+        firm = judge(dataclasses.replace(system, held=held._replace(pull=1e4 * held.pull)))
+        table[3] = np.where((table[0] > 0) & (firm[0] > 0) & (firm[1] > 0), firm[3], table[3])
     for states, cell in zip(found, np.split(table, np.cumsum(sizes)[:-1], axis=1), strict=True):
         (stable, known, growing), growth = cell[:3] > 0, cell[3]
         names = sorted(labels.presence(state) for state in states[stable])
