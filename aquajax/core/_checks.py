@@ -1,7 +1,7 @@
 """Checks of plain numbers and times. Values that JAX is tracing cannot be seen, and pass."""
 
 import operator
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,8 @@ import numpy as np
 from aquajax._errors import InputError
 from aquajax.numerics._trees import is_traced
 from aquajax.numerics._types import Seed
+
+T = TypeVar("T")
 
 MAX_TIMES = 10_000_000
 
@@ -54,6 +56,16 @@ def positive(value: object, name: str) -> Any:
     value = finite(value, name)
     if not is_traced(value) and np.any(value <= 0):
         raise InputError(f"{name} is {np.min(value):g}. Give a number above zero.")
+    return value
+
+
+def plain(value: T, name: str) -> T:
+    """`value`, checked not to be traced, for work that runs in Python or is shaped by it."""
+    if is_traced(value):
+        raise InputError(
+            f"{name} cannot vary under jit, vmap or grad. Give a plain number, or make this call "
+            "outside them."
+        )
     return value
 
 

@@ -241,3 +241,11 @@ def test_a_farms_forecast_decides_for_a_pond_with_the_fish_that_it_holds():
 def test_bad_requests_are_refused(model, changes, words):
     with pytest.raises(aj.InputError, match=words):
         aj.harvest_day(model, **TERMS | changes)
+
+
+def test_a_traced_number_out_of_range_gives_no_day():
+    def day(price, fcr):
+        return aj.harvest_day(POND, 5, price=price, feed_price=1.0, fcr=fcr).single.day
+
+    days = jax.vmap(day)(np.array([3.0, -3.0, 3.0]), np.array([1.5, 1.5, -1.5]))
+    assert days[0] == pytest.approx(day(3.0, 1.5)) and np.isnan(days[1:]).all()

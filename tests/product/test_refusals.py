@@ -1,7 +1,7 @@
 """Every number at every public entry is spoiled in turn, and must be refused."""
 
 import inspect
-from functools import cache
+from functools import cache, partial
 
 import jax
 import numpy as np
@@ -136,7 +136,7 @@ ENTRIES = {
     ),
     "robust_effort": (
         lambda: {"model": NOISY, "key": KEY},
-        {**PLAN, "cvar": 0.1, "paths": 64, "fresh_paths": 64, "dt": 0.1, "iterations": 5},
+        {**PLAN, "cvar": 0.1, "paths": 64, "fresh_paths": 64, "dt": 0.1, "iterations": 10},
     ),
 }
 
@@ -167,6 +167,25 @@ def test_spoiled_numbers_are_refused(entry):
             except Exception as error:
                 slipped.append(f"{name}={bad} gave {error!r:.120}")
     assert not slipped, "\n".join(slipped)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("entry", ENTRIES)
+def test_a_number_traced_alone_is_taken_or_refused_with_a_reason(entry):
+    make, numbers = ENTRIES[entry]
+    sound, crashed = make() | numbers, []
+
+    def call(name, value):
+        getattr(aj, entry)(**sound | {name: value})
+
+    for name, value in numbers.items():
+        try:
+            jax.eval_shape(partial(call, name), value)
+        except aj.InputError:
+            pass
+        except Exception as error:
+            crashed.append(f"{name} gave {error!r:.120}")
+    assert not crashed, "\n".join(crashed)
 
 
 def test_every_function_that_takes_numbers_is_covered():

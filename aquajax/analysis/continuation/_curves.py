@@ -16,6 +16,7 @@ from aquajax.analysis.continuation._arclength import Node, parameter_scale
 from aquajax.analysis.continuation._special import NAMES, Defined, SpecialPoint, defined
 from aquajax.analysis.equilibria._conserved import held_afresh
 from aquajax.analysis.hopf._threshold import Threshold
+from aquajax.core._checks import plain
 from aquajax.core._model import parameter as declared
 from aquajax.numerics._host import in_float64
 from aquajax.numerics._types import Numbers
@@ -83,6 +84,7 @@ def threshold_curve(
     model, names = found.system.model, (point.parameter, parameter)
     if parameter == point.parameter:
         raise InputError(f"The point is a threshold of {parameter!r}. Name another parameter.")
+    plain((interval, within), "An interval")
     interval = checked_interval(model, parameter, interval)
     present = float(np.reshape(model.parameters[parameter], ()))
     first = (

@@ -12,7 +12,7 @@ from aquajax.analysis.cycles._cycle import Cycle
 from aquajax.analysis.cycles._following import Leg, Stop, bifurcations, follow, from_birth
 from aquajax.analysis.hopf._threshold import Threshold
 from aquajax.core import _model
-from aquajax.core._checks import finite
+from aquajax.core._checks import finite, plain
 from aquajax.numerics._host import in_float64
 from aquajax.numerics._trees import is_traced
 from aquajax.numerics._types import Floats, Numbers
@@ -30,7 +30,7 @@ def limit_cycle(
     """
     curve = _from_hopf(point, solver, "limit_cycle")
     bounds = _model.parameter(curve.shooting.flow.system.model, point.parameter).bounds
-    value, born = finite(value, "The value", *bounds), curve.origin[-1]
+    value, born = finite(plain(value, "The value"), "The value", *bounds), curve.origin[-1]
     if np.ndim(value) or value == born:
         raise InputError(f"The value must be one number other than the Hopf point's, {born:g}.")
     # A subcritical branch sets out the other way, and may turn back.
@@ -70,6 +70,7 @@ def limit_cycles(
                 "with limit_cycle, and follow that."
             )
         ends = checked_interval(curve.shooting.flow.system.model, curve.name, interval)
+    ends = plain(ends, "The interval")
     if not ends[0] <= curve.origin[-1] <= ends[1]:
         what = f"orbit's own {curve.name}" if isinstance(point, Cycle) else "Hopf point"
         raise InputError(f"The interval must hold the {what}, {curve.origin[-1]:g}.")

@@ -14,7 +14,7 @@ from aquajax.analysis._labels import Labels
 from aquajax.analysis.continuation._special import NAMES, SpecialPoint, defined
 from aquajax.analysis.hopf._threshold import Threshold
 from aquajax.analysis.sensitivity._local import derivatives
-from aquajax.core._checks import count, finite, positive
+from aquajax.core._checks import count, finite, plain, positive
 from aquajax.core._model import Model, parameter, with_values
 from aquajax.numerics._host import in_float64
 
@@ -84,6 +84,7 @@ def move_threshold(
 
     found = defined(point, "move_threshold")
     model, max_steps = found.system.model, count(max_steps, "max_steps", most=100_000)
+    target = plain(target, "The target")
     target = finite(target, "The target", *parameter(model, point.parameter).bounds)
     if np.ndim(target):
         raise InputError("The target must be one number.")

@@ -17,7 +17,7 @@ from aquajax._result import Result
 from aquajax._wording import with_unit
 from aquajax.analysis._labels import Labels
 from aquajax.analysis._system import single
-from aquajax.core._checks import count, finite, positive
+from aquajax.core._checks import count, finite, plain, positive
 from aquajax.core._lags import with_chains
 from aquajax.core._model import Model, check_model
 from aquajax.core._stochastic import Stochastic
@@ -80,7 +80,7 @@ def sample(
 ) -> Sampled:
     """Run independent paths, and keep their states at even times after the burn-in."""
     paths, horizon = count(paths, "paths", least=2, most=MAX_PATHS), checked_horizon(horizon)
-    burn_in = finite(burn_in, "burn_in, a share of the horizon,", 0.001, 0.9)
+    burn_in = finite(plain(burn_in, "burn_in"), "burn_in, a share of the horizon,", 0.001, 0.9)
     ts = np.append(0.0, np.linspace(burn_in * horizon, horizon, SAMPLES))
     runs = quiet_ensemble(model, y0, ts, paths=paths, key=key, dt=dt, keep=True)
     return Sampled(ts[1:], runs.ys[:, 1:], tuple(runs.warnings))  # type: ignore[arg-type]

@@ -13,7 +13,7 @@ from aquajax.analysis._system import single
 from aquajax.analysis.sensitivity import _indices
 from aquajax.analysis.sensitivity._evaluation import Evaluation
 from aquajax.analysis.sensitivity._indices import Estimates
-from aquajax.core._checks import count, finite, generator
+from aquajax.core._checks import count, finite, generator, plain
 from aquajax.core._model import Model, check_model, parameter
 from aquajax.numerics._blocks import power_of_two
 from aquajax.numerics._status import StatusCode, WithStatus
@@ -133,7 +133,7 @@ def global_sensitivity(
     from scipy.special import ndtri
 
     _check(function, model, ranges)
-    level = finite(level, "level", 0.01, 0.9999)
+    level = finite(plain(level, "level"), "level", 0.01, 0.9999)
     samples = power_of_two(count(samples, "samples", least=2 * _FEWEST, most=2**22))
     names = tuple(ranges)
     if hasattr(function, "lower"):  # the statuses of solves could not leave the function's own jit

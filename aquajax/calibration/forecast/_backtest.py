@@ -16,7 +16,7 @@ from aquajax.calibration.forecast._scores import carried_on, scored
 from aquajax.calibration.problem._options import Plan, Search
 from aquajax.calibration.problem._setup import TooFewPoints, build_problem
 from aquajax.calibration.uncertainty._curves import predicted
-from aquajax.core._checks import finite, generator
+from aquajax.core._checks import finite, generator, plain
 from aquajax.data._records import Records
 from aquajax.data._words import counted
 from aquajax.numerics._types import Floats, Numbers
@@ -74,7 +74,7 @@ def checked_cutoffs(time: Floats, cutoffs: Numbers | None) -> Floats:
     if cutoffs is None:
         later = distinct[(distinct.size - 1) // 2 : max(distinct.size - 1, 1)]
         cutoffs = later[np.linspace(0, later.size - 1, 4).round().astype(int)]
-    times = np.unique(finite(cutoffs, "A cutoff"))
+    times = np.unique(finite(plain(cutoffs, "A cutoff"), "A cutoff"))
     if times.size > MAX_CUTOFFS or times[0] < time.min() or times[-1] >= time.max():
         raise InputError(
             f"Give from 1 to {MAX_CUTOFFS} cutoffs, from time {time.min():g} to before "

@@ -16,7 +16,7 @@ from aquajax.calibration.problem._options import Options
 from aquajax.calibration.problem._priors import LogNormal, Normal
 from aquajax.calibration.problem._system import Observer, Role, Target
 from aquajax.calibration.problem._transform import inside
-from aquajax.core._checks import finite
+from aquajax.core._checks import finite, plain
 from aquajax.core._model import (
     Model,
     model_name,
@@ -133,7 +133,7 @@ def _given_starts(
     for state, value in given.items():
         if state_index(model, state) >= len(states):
             raise InputError(f"A fit starts {state!r} from the delay's past=. Leave it out of y0.")
-        if np.ndim(finite(value, f"The start of {state!r}")):
+        if np.ndim(finite(plain(value, "The y0 of a fit"), f"The start of {state!r}")):
             raise InputError(
                 f"Give one start for {state!r}. To let it differ by pond, name a column or fit it."
             )

@@ -9,7 +9,7 @@ import numpy as np
 from aquajax._errors import InputError
 from aquajax.calibration.problem._priors import Prior
 from aquajax.calibration.problem._signal import Signal
-from aquajax.core._checks import as_floats, count, finite
+from aquajax.core._checks import as_floats, count, finite, plain
 from aquajax.core._events import Event
 from aquajax.core._forced import Series, Steps
 from aquajax.core._model import Model
@@ -112,7 +112,7 @@ class Options:
 
 def number(value: object, name: str, low: float = -np.inf, high: float = np.inf) -> float:
     """`value` as one finite float within `[low, high]`."""
-    checked = finite(value, name, low, high)
+    checked = finite(plain(value, name), name, low, high)
     if np.ndim(checked):
         raise InputError(f"{name} must be one number, not {np.size(checked)}.")
     return float(checked)

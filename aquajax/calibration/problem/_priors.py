@@ -7,7 +7,7 @@ from typing import final
 import numpy as np
 
 from aquajax._errors import InputError
-from aquajax.core._checks import finite, positive
+from aquajax.core._checks import finite, plain, positive
 from aquajax.numerics._types import Floats, Values
 
 
@@ -43,7 +43,7 @@ def _settle(prior: Prior, *numbers: Values) -> None:
     for field, number in zip(dataclasses.fields(prior), numbers, strict=True):
         if np.ndim(number):
             raise InputError(f"The prior's {field.name} must be one number.")
-        object.__setattr__(prior, field.name, float(number))
+        object.__setattr__(prior, field.name, float(plain(number, "A prior")))
 
 
 @final

@@ -34,6 +34,7 @@ from aquajax.calibration.problem._scale_guesses import choose_scales
 from aquajax.calibration.problem._scales import Scales
 from aquajax.calibration.problem._system import Observer, Route, System, same_change
 from aquajax.core._batch import batch_size
+from aquajax.core._checks import plain
 from aquajax.core._closed_form import has_closed_form
 from aquajax.core._fractional import Fractional
 from aquajax.core._lags import lags_of, refuse_lags, with_chains
@@ -132,6 +133,7 @@ def _usable(records: Records) -> Records:
 
 
 def _in_float64(leaf: object) -> object:
+    leaf = plain(leaf, "The model of a fit")
     return np.asarray(leaf, np.float64)[()] if eqx.is_inexact_array(leaf) else leaf
 
 

@@ -11,7 +11,7 @@ from aquajax.calibration.problem._predictor import Prediction, Predictor
 from aquajax.calibration.problem._problem import Problem
 from aquajax.calibration.problem._timeline import rows_of, timeline_of_times
 from aquajax.calibration.uncertainty._wald import linear_spread
-from aquajax.core._checks import finite
+from aquajax.core._checks import finite, plain
 from aquajax.core._start import check_coverage
 from aquajax.numerics._types import Floats, Numbers
 
@@ -20,7 +20,7 @@ MAX_TIMES = 100_000
 
 def checked_times(problem: Problem, times: Numbers, start: float) -> Floats:
     """`times` as a row, none before the `start` and all covered by any forcing series."""
-    row = np.ravel(finite(times, "A time"))
+    row = np.ravel(finite(plain(times, "A time"), "A time"))
     if row.size > MAX_TIMES:
         raise InputError(f"There are {row.size:,} times; the limit is {MAX_TIMES:,}.")
     if row.min() < start:

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeVar
 
+import jax.numpy as jnp
 import jax.scipy.special
 import numpy as np
 
@@ -46,8 +47,7 @@ class Economics:
     fallow: Number
 
     def __post_init__(self) -> None:
-        for name in (field.name for field in dataclasses.fields(self)[1:]):
-            most = 1 if name in ("mortality", "maintenance", "spread") else np.inf
+        for name, most in self._limits().items():
             object.__setattr__(self, name, single(getattr(self, name), name, 0, most))
         positive(self.fish, "fish")
         if self._has_spread and not isinstance(self.price, Mapping):
@@ -55,6 +55,19 @@ class Economics:
                 "spread shares fish among grades. Give price as {least weight: price}."
             )
         self.price_at(np.ones(2))
+
+    def _limits(self) -> dict[str, float]:
+        """The greatest value of each number. The least is zero."""
+        shares, fields = ("mortality", "maintenance", "spread"), dataclasses.fields(self)[1:]
+        return {field.name: 1 if field.name in shares else np.inf for field in fields}
+
+    def _unless_unsound(self, prices: Number) -> Number:
+        """One, or NaN if a number that could not be checked while traced is out of its range."""
+        if not is_traced((prices, vars(self))):
+            return 1.0
+        pairs = [(prices, np.inf), *((vars(self)[n], most) for n, most in self._limits().items())]
+        sound = [jnp.all(jnp.isfinite(x) & (x >= 0) & (x <= most)) for x, most in pairs]
+        return jnp.where(jnp.stack(sound).all() & (self.fish > 0), 1.0, np.nan)
 
     @property
     def _has_spread(self) -> bool:
@@ -101,7 +114,8 @@ class Economics:
         xp = namespace(grams, *vars(self).values())
         rate, middles = self.discount / DAYS_IN_YEAR, (ages[1:] + ages[:-1]) / 2
         fish = self.fish * xp.exp(-self.mortality * ages) if alive is None else alive
-        sale = fish / 1000 * grams * self.price_at(grams)
+        prices = self.price_at(grams)
+        sale = fish / 1000 * grams * (prices * self._unless_unsound(prices))
         gains = xp.diff(np.maximum.accumulate(grams, axis=1) if noisy else grams)
         upkeep = self.maintenance * np.diff(ages) / 2 * (grams[:, 1:] + grams[:, :-1])
         feed_price = self.feed_price / 1000 * (fish[1:] + fish[:-1]) / 2

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from aquajax._errors import InputError, SolveError
-from aquajax.core._checks import count
+from aquajax.core._checks import count, plain
 from aquajax.core._events import Events, listed_events
 from aquajax.core._model import Model, check_model
 from aquajax.core._stochastic import Stochastic
@@ -23,6 +23,10 @@ MAX_DRAWS = 10_000
 MAX_DAYS = 36_525
 _POINTS = 1461
 _WEEK = 7
+_UNTRACEABLE = (
+    "Under jit, vmap or grad, harvest_day takes a model, and a price without jumps. Give "
+    "fit.model and its start, and for grades a spread."
+)
 
 
 class _Assumed(int):
@@ -60,7 +64,8 @@ def harvest_day(
     `growth` is a farm's forecast or a fit, whose draws give the intervals, or a model with its
     start `y0`. The pond is stocked with `fish` fish at the start; a forecast that knows the number
     alive uses that instead, unless `fish` is given. Whatever the model's units, these are in days
-    and grams. For a model without noise it works under `jit`, `vmap` and `grad`.
+    and grams. For a model without noise it works under `jit`, `vmap` and `grad`, where a price or
+    a cost out of range gives NaN.
 
     - `price`, per kg: a number, grades as `{least weight: price}`, or a function of the weight.
       Fish below the lowest grade fetch nothing. `spread` is the coefficient of variation of weight
@@ -100,6 +105,8 @@ def harvest_day(
                 "Pass model.model."
             )
         source = Growth.of_model(growth, y0, weight, draws, key, others)
+    elif is_traced((vars(economics), key)):
+        raise InputError(_UNTRACEABLE)
     elif isinstance(growth, Fitted) and y0 is None:
         source = Growth.of_fit(growth, pond, weight, draws, key, others)
     elif isinstance(growth, Foreseen) and y0 is None and weight is None and not others:
@@ -111,8 +118,7 @@ def harvest_day(
         )
     if horizon is None:
         horizon = min(max(730, 3 * ((source.last_day or 0) - source.first_day)), MAX_DAYS)
-    if is_traced(horizon):
-        raise InputError("The horizon sets the days that are tried. Give it as a plain number.")
+    plain(horizon, "horizon")
     least = max(source.earliest - source.first_day + _WEEK, 1)
     ages = np.linspace(0, float(single(horizon, "horizon", least, MAX_DAYS)), _POINTS)
     return _best_days(source, economics, ages, level, fish is ASSUMED_FISH)
@@ -140,10 +146,7 @@ def _best_days(
 
     accounts = economics.accounts(ages, grams, alive, source.noisy)
     if (traced := is_traced(accounts)) and (len(grams) > 1 or not economics.smooth):
-        raise InputError(
-            "Under jit, vmap or grad, harvest_day takes a model, and a price without jumps. Give "
-            "fit.model and its start, and for grades a spread."
-        )
+        raise InputError(_UNTRACEABLE)
     first = int(np.searchsorted(days, source.earliest))
     days, grams = days[first:], grams[:, first:]
     value, income, profit = (table[:, first:] for table in accounts)
@@ -164,21 +167,22 @@ def _decide(
     xp, bests, drawn = namespace(values), _best_columns(values), len(values) > 1
     best, tails = bests[0], [(1 - level) / 2, (1 + level) / 2]
     day = xp.asarray(days)[best] + _drift(values[0], best) * (days[1] - days[0])
-    plain = float if xp is np else xp.asarray
+    day = xp.where(xp.isnan(values[0, best]), np.nan, day)
+    as_number, grams = float if xp is np else xp.asarray, xp.asarray(grams)
 
     def on(day: Number, row: Values) -> float:
-        return plain(xp.interp(day, days[1:], row[1:], left=np.nan, right=np.nan))
+        return as_number(xp.interp(day, days[1:], row[1:], left=np.nan, right=np.nan))
 
     def then(row: Values) -> float:
         slope = (row[xp.minimum(best + 1, len(row) - 1)] - row[best - 1]) / 2 / (days[1] - days[0])
-        return plain(row[best] + slope * (day - frozen(day)))
+        return as_number(row[best] + slope * (day - frozen(day)))
 
     def interval(draws: Values) -> tuple[float, float] | None:
         return tuple(np.quantile(draws, tails).tolist()) if len(draws) else None
 
-    growing, value = bests[1:] > 1, plain(values[0, best])
+    growing, value = bests[1:] > 1, as_number(values[0, best])
     return CropDecision(
-        day=plain(day),
+        day=as_number(day),
         weight=then(grams[0]),
         profit=then(profits[0]),
         value=value,

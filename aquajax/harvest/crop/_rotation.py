@@ -10,7 +10,7 @@ import numpy as np
 
 from aquajax._errors import InputError
 from aquajax._result import Result
-from aquajax.core._checks import finite, positive
+from aquajax.core._checks import finite, plain, positive
 from aquajax.harvest._quantities import single
 from aquajax.harvest.crop._accounts import at_each, steady_income
 from aquajax.numerics._types import Floats, Values
@@ -73,6 +73,7 @@ def rotation(
 
     if not callable(value):
         raise InputError("value must be a function of age. For a growth fit, use harvest_day.")
+    plain((discount, horizon, restocking, fallow), "A number given to rotation")
     discount, restocking, fallow = (
         float(single(number, name, 0))
         for name, number in (("discount", discount), ("restocking", restocking), ("fallow", fallow))
@@ -80,7 +81,7 @@ def rotation(
     ages = np.linspace(0, single(positive(horizon, "horizon"), "horizon"), _POINTS)
 
     def once(age: Floats) -> Values:
-        worth = at_each(value, age, "value", "ages")
+        worth = plain(at_each(value, age, "value", "ages"), "The crop's value")
         return finite(worth, "The crop's value") * np.exp(-discount * age)
 
     def repeated(age: Floats) -> Values:

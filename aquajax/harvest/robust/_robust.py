@@ -84,7 +84,8 @@ def robust_effort(
 
     The other options are those of `optimal_effort`.
     """
-    if is_traced((model, y0, price, cost, discount, horizon, max_effort, key)):
+    numbers = y0, price, cost, discount, horizon, max_effort, min_effort, cvar, collapse, dt
+    if is_traced((model, numbers, max_collapse, terminal_value, events, key)):
         raise InputError(
             "robust_effort cannot run under jit, vmap or grad, since it chooses its steps and its "
             "retries from what it finds. Call it outside them, or use optimal_effort."

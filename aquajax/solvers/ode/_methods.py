@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from aquajax._errors import InputError, unknown
-from aquajax.core._checks import count, positive
+from aquajax.core._checks import count, plain, positive
 from aquajax.numerics._types import Number, PyTree, Values
 from aquajax.solvers.ode._diffrax_solvers import Borrowed, Unrolled, ode_terms, prepared
 from aquajax.solvers.ode._rosenbrock import RODAS5, Rosenbrock
@@ -115,7 +115,7 @@ def _tolerance(rtol: float | None) -> float:
     if rtol is None:
         return 1e-10 if double else 5e-7
     least = 1e-14 if double else 5e-7
-    if not least <= positive(rtol, "rtol") <= 0.1:
+    if not least <= positive(plain(rtol, "rtol"), "rtol") <= 0.1:
         hint = "" if double else " JAX is in float32: call aquajax.setup() first to get float64."
         raise InputError(f"rtol is {rtol:g}. Give a tolerance from {least:g} to 0.1.{hint}")
     return float(rtol)
