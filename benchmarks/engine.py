@@ -1,7 +1,10 @@
 """Our ODE loop against Diffrax's own: one solve, a Jacobian, and the gradient in a network.
 
-Both sides run under `jit` with the same solver, Tsit5. Diffrax gets the loosest tolerance at which
-its error is no larger than ours, to within a factor of 2.
+Both sides run under `jit` and step by Tsit5; ours, the default, also watches for stiffness. Diffrax
+gets the loosest tolerance at which its error is no larger than ours, to within a factor of 2.
+
+The short solve takes less time than XLA may spend in handing it to other threads, so a solve ten
+times as long is timed too.
 """
 
 import diffrax
@@ -41,23 +44,32 @@ class Learned(aj.Model):
         return 0.55 * prey - 0.28 * eaten, 0.24 * eaten - 0.8 * fish
 
 
-def ours(model, rtol, adjoint):
-    return aj.simulate(model, START, TS, rtol=rtol, throw=False).ys
+def ours(model, ts, rtol, adjoint):
+    return aj.simulate(model, START, ts, rtol=rtol, throw=False).ys
 
 
-def theirs(model, rtol, adjoint):
+def theirs(model, ts, rtol, adjoint):
     controller = diffrax.PIDController(rtol=rtol, atol=rtol * 1e-2)
-    options = {"saveat": diffrax.SaveAt(ts=TS), "stepsize_controller": controller}
+    options = {"saveat": diffrax.SaveAt(ts=ts), "stepsize_controller": controller}
+    most = 4096 * round(ts[-1] / TS[-1])
     return diffrax.diffeqsolve(
-        aj.terms(model), diffrax.Tsit5(), 0, 20, None, START, adjoint=adjoint, **options
+        aj.terms(model),
+        diffrax.Tsit5(),
+        0,
+        ts[-1],
+        None,
+        START,
+        adjoint=adjoint,
+        max_steps=most,
+        **options,
     ).ys
 
 
-def race(model, task, adjoint):
+def race(model, task, adjoint, ts=TS):
     """The two timings of `task(solve, model)` at matched accuracy, and that accuracy in words."""
 
     def compiled(solve, rtol):
-        run = eqx.filter_jit(lambda model: task(lambda m: solve(m, rtol, adjoint), model))
+        run = eqx.filter_jit(lambda model: task(lambda m: solve(m, ts, rtol, adjoint), model))
         return timed(lambda: run(model), repeats=30)
 
     exact = ravel_pytree(compiled(theirs, 1e-13).value)[0]
@@ -77,11 +89,12 @@ def race(model, task, adjoint):
 def main():
     aj.setup(cache=False)
     forward, backward = diffrax.ForwardMode(), diffrax.RecursiveCheckpointAdjoint()
-    for work, task in (
-        ("One adaptive solve of two states", lambda solve, model: solve(model)),
-        ("Its Jacobian in 4 parameters", lambda solve, model: jax.jacfwd(solve)(model)),
+    for work, task, ts in (
+        ("One adaptive solve of two states", lambda solve, model: solve(model), TS),
+        ("Its Jacobian in 4 parameters", lambda solve, model: jax.jacfwd(solve)(model), TS),
+        ("One solve ten times as long", lambda solve, model: solve(model), 10 * TS),
     ):
-        run = race(Hunt(), task, forward)
+        run = race(Hunt(), task, forward, ts)
         ratio = run["peer"].warm / run["ours"].warm
         record(work, ratio, "times as fast as Diffrax", at_least=1, **run)
 
