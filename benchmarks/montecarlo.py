@@ -1,5 +1,7 @@
 """Monte Carlo against Numba on all cores and Diffrax under `vmap`, and the cost of a gradient."""
 
+import dataclasses
+
 import jax
 import montecarlo_peers as peers
 import numpy as np
@@ -162,7 +164,9 @@ def default_scheme():
             "times as fast as Numba's Euler-Maruyama at dt 0.05",
             peer.warm / mine[run].warm,
         )
-        record(work, ratio, unit, ours=mine[run], peer=peer, accuracy=accuracy, **more)
+        # Other steps share the program that the first run compiled.
+        timing = dataclasses.replace(mine[run], cold=mine[runs[0]].cold)
+        record(work, ratio, unit, ours=timing, peer=peer, accuracy=accuracy, **more)
 
     work = "Means at sigma 0.25 by the default scheme, at no more bias"
     at_most(allowed.max(), work, at_least=10, work_precision=curves)
