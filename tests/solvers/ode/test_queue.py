@@ -59,5 +59,5 @@ def test_no_lane_waits_for_the_slowest(monkeypatch):
     ys, status, steps = jax.jit(lambda: _queue.solve_in_turn(begin, SOLVES, jnp.ones(1), 1))()
     assert_allclose(ys[0, 0], np.cos(speeds) + np.sin(speeds), atol=1e-6)
     assert_array_equal(status, Status.OK)
-    jax.effects_barrier()
-    assert steps.mean() < 0.25 * steps.max() and steps.sum() > 0.7 * len(turns) * _queue.LANES
+    assert steps.mean() < 0.25 * steps.max()
+    assert 0.7 < steps.sum() / (len(turns) * _queue.LANES) <= 1
