@@ -13,6 +13,7 @@ from aquajax._wording import with_unit
 from aquajax.analysis.continuation._special import NAMES, over_draws
 from aquajax.calibration.uncertainty._diagnostics import rounded
 from aquajax.core._model import Model, own_states, parameter
+from aquajax.core._stochastic import drift
 from aquajax.harvest._fitted import held
 from aquajax.report._report import Report, Table, panels
 
@@ -75,7 +76,7 @@ def tipping_report(fit: aj.Fit, name: str, low: float, high: float, seed: int) -
 
 def _today(model: Model, inputs: Sequence[str], time: float) -> Model:
     """The model without its noise, and with the records' columns held at their latest values."""
-    return held(model.model if isinstance(model, aj.Stochastic) else model, inputs, time)
+    return held(drift(model), inputs, time)
 
 
 def _with_interval(

@@ -27,7 +27,7 @@ from aquajax.core._model import (
     state_units,
 )
 from aquajax.core._start import checked_start
-from aquajax.core._stochastic import Stochastic
+from aquajax.core._stochastic import drift
 from aquajax.numerics._types import Floats
 
 NETWORK_PRIOR = Normal(0, 3)
@@ -53,10 +53,8 @@ def start_names(model: Model) -> dict[str, str]:
 
 def noise_names(model: Model) -> list[str]:
     """The parameters that give the strength of a stochastic model's noise."""
-    if not isinstance(model, Stochastic):
-        return []
-    drift = parameter_table(model.model)
-    return [name for name in parameter_table(model) if name not in drift and "sigma" in name]
+    own = parameter_table(drift(model))
+    return [name for name in parameter_table(model) if name not in own and "sigma" in name]
 
 
 def choose_unknowns(
@@ -110,8 +108,7 @@ def choose_unknowns(
 
 
 def _free_names(model: Model, options: Options, starts: Mapping[str, str]) -> list[str]:
-    drift = parameter_table(model.model if isinstance(model, Stochastic) else model)
-    usual = [*drift, *noise_names(model), *network_names(model)]
+    usual = [*parameter_table(drift(model)), *noise_names(model), *network_names(model)]
     if options.free is None:
         return [name for name in usual if name not in options.fixed]
     for name in options.free:

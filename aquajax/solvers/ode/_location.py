@@ -202,9 +202,9 @@ def _resolved_share(
     value: Array, rise: Array, low: Array, high: Array, give: Array, crossed: Array
 ) -> Lanes:
     """How much of the step to take, so that no value passes a bound and comes back within it."""
-    ends = value[0], value[2] - value[0], rise[0], rise[2]
-    doubt = jnp.maximum(jnp.abs(value[1] - hermite(_MIDDLE, *ends)) - give, 0)
     change = value[2] - value[0]
+    ends = value[0], change, rise[0], rise[2]
+    doubt = jnp.maximum(jnp.abs(value[1] - hermite(_MIDDLE, *ends)) - give, 0)
     nearest = jnp.minimum(value - low, high - value).min(axis=0)
     swing = jnp.abs(change) + jnp.abs(rise[0]) + jnp.abs(rise[2])
     share = jnp.where((doubt > 0.003 * swing) & (16 * doubt > nearest), 0.4, 1)
