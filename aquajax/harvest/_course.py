@@ -1,4 +1,4 @@
-"""A control problem run by `simulate`, and so for any kind of model.
+"""A control problem run as `simulate` or `ensemble` would, and so for any kind of model.
 
 The model gains a state for each parameter that is decided, which holds it between decisions, and
 one for the present value. The decisions are events.
@@ -23,10 +23,14 @@ from aquajax.core._model import (
     vector_field,
     with_values,
 )
+from aquajax.core._start import check_coverage
 from aquajax.core._stochastic import Stochastic
 from aquajax.harvest._control import ControlProblem, Controls, Method
-from aquajax.numerics._types import Count, Flag, Path, Scalar, State
+from aquajax.numerics._trees import take
+from aquajax.numerics._types import Count, Flag, Path, PyTree, Scalar, State, Times
 from aquajax.solvers._simulate import simulate
+from aquajax.solvers.montecarlo._paths import Inputs, as_one_block
+from aquajax.solvers.montecarlo._work import plan_work
 
 _MOST_STEPS = 20_000
 
@@ -91,29 +95,68 @@ class _Decision(eqx.Module):
         return jnp.concatenate([own, controls[: len(problem.varied)], state[-1:] + reward])
 
 
-def run_course(
-    problem: ControlProblem,
-    choose: Chooser,
-    *,
-    substeps: int | None = None,
-    rtol: float | None = None,
-    key: PRNGKeyArray | None = None,
-) -> Course:
-    """Follow `choose`. A model with noise or memory takes `substeps` from one check to the next."""
-    stages, checks, size = problem.stages, problem.checks, len(problem.model.states)
-    ts = problem.edge(jnp.arange(stages * checks + 1) / checks)
-    decisions = Event(ts[:-1:checks], change=_Decision(problem, choose))
-    held = [parameter(problem.model, name).value for name in problem.varied]
+def run_course(problem: ControlProblem, choose: Chooser, substeps: int, rtol: float) -> Course:
+    """Follow `choose`. A model with memory takes `substeps` from one check to the next."""
     run = simulate(
-        _managed(problem),
-        jnp.concatenate([problem.start, jnp.array([*held, 0.0])]),
-        ts if problem.since is None else jnp.append(problem.since, ts),
-        events=[*problem.events, decisions],
-        key=key,
+        *_inputs(problem),
+        _times(problem),
+        events=_events(problem, choose),
         throw=False,
         **_stepping(problem, substeps, rtol),
     )
-    states, controls, values = jnp.split(run.ys[-len(ts) :], [size, size + len(held)], axis=1)
+    return _course(problem, run.ys, run.ok)
+
+
+def run_courses(
+    problem: ControlProblem, batched: PyTree, choose: Chooser, substeps: int, key: PRNGKeyArray
+) -> Course:
+    """`run_course` for paths side by side, of a model with noise or memory. The problem's leaves
+    that are marked as `batched` have a row for each path, as has the result."""
+    assert not problem.removed, "a sale would be valued by the first path's parameters"
+    own, common = eqx.partition(problem, batched)
+    first = eqx.combine(take(own, 0), common)
+
+    def inputs(own: ControlProblem) -> Inputs:
+        return _inputs(eqx.combine(own, common))
+
+    def course(own: ControlProblem, ys: Path, ok: Flag) -> Course:
+        return _course(eqx.combine(own, common), ys, ok)
+
+    # What the inputs take over untouched from the common leaves is not copied for each path.
+    one, untouched = _inputs(first), set(map(id, jax.tree.leaves(common)))
+    varies = jax.tree.map(lambda leaf: eqx.is_array(leaf) and id(leaf) not in untouched, one)
+    varying = eqx.filter(eqx.filter_vmap(inputs)(own), varies)
+    shared = eqx.filter(one, varies, inverse=True)
+    ts, options = _times(first), _stepping(first, substeps, None)
+    work = plan_work(shared, varying, ts, key=key, events=_events(first, choose), **options)
+    block = as_one_block(work.course, work.shared, work.varying, len(problem.y0))
+    ok = block.ok & check_coverage(problem.model, ts)
+    return jax.vmap(course, (0, -1, 0))(own, jnp.where(ok, block.rows, jnp.nan), ok)
+
+
+def _inputs(problem: ControlProblem) -> Inputs:
+    held = [parameter(problem.model, name).value for name in problem.varied]
+    return Inputs(_managed(problem), jnp.concatenate([problem.start, jnp.array([*held, 0.0])]))
+
+
+def _checks(problem: ControlProblem) -> Times:
+    return problem.edge(jnp.arange(problem.stages * problem.checks + 1) / problem.checks)
+
+
+def _times(problem: ControlProblem) -> Times:
+    ts = _checks(problem)
+    return ts if problem.since is None else jnp.append(problem.since, ts)
+
+
+def _events(problem: ControlProblem, choose: Chooser) -> list[Event]:
+    times = _checks(problem)[: -1 : problem.checks]
+    return [*problem.events, Event(times, change=_Decision(problem, choose))]
+
+
+def _course(problem: ControlProblem, ys: Path, ok: Flag) -> Course:
+    stages, checks, size = problem.stages, problem.checks, len(problem.model.states)
+    ts = _checks(problem)
+    states, controls, values = jnp.split(ys[-len(ts) :], [size, size + len(problem.varied)], axis=1)
     salvage, targets = problem.finish(states[-1], controls[-1])
     along = jax.vmap(problem.margins)(ts[1:], states[1:], controls[1:])
     margins = [
@@ -123,7 +166,7 @@ def run_course(
     ]
     rewards = jnp.diff(values[::checks, 0]).at[-1].add(salvage)
     margin = jnp.concatenate(margins, axis=1)
-    return Course(states[::checks], controls[checks::checks], rewards, margin, run.ok)
+    return Course(states[::checks], controls[checks::checks], rewards, margin, ok)
 
 
 def _managed(problem: ControlProblem) -> Model:
@@ -136,13 +179,13 @@ def _managed(problem: ControlProblem) -> Model:
     return _Managed(model, problem)
 
 
-def _stepping(problem: ControlProblem, substeps: int | None, rtol: float | None) -> dict:
+def _stepping(problem: ControlProblem, substeps: int, rtol: float | None) -> dict:
     """The options of `simulate`. Naming the solver saves compiling both of its default ones."""
     checks, stiff = problem.stages * problem.checks, Method.STIFF in problem.method
     if not isinstance(problem.model, Stochastic | Fractional):
         solver = "stiff" if stiff else diffrax.Tsit5()
         return {"solver": solver, "rtol": rtol, "max_steps": _MOST_STEPS + 20 * checks}
-    count = checks * (substeps or 1)
+    count = checks * substeps
     dt = problem.horizon / count * (1 + 1e-9)
     if isinstance(problem.model, Fractional):
         return {"dt": dt}

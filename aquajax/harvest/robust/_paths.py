@@ -8,11 +8,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from aquajax.core._stochastic import Stochastic
 from aquajax.harvest._control import ControlProblem, Controls, Method
-from aquajax.harvest._course import run_course
+from aquajax.harvest._course import run_courses
 from aquajax.numerics._types import Count, Floats, Indices, State, Values
 
 
@@ -62,21 +62,21 @@ class Outcomes(NamedTuple):
 
 @final
 class Paths(eqx.Module):
-    """A problem with a start and a key for each path. `axes` has, for each leaf of its model, 0
-    if that differs by path too, and `None` if not."""
+    """A problem with a start for each path, and a key for their noise. `axes` has, for each leaf
+    of its model, 0 if that differs by path too, and `None` if not."""
 
     problem: ControlProblem
-    keys: PRNGKeyArray
+    key: PRNGKeyArray
     axes: tuple[int | None, ...] = eqx.field(static=True)
     substeps: int = eqx.field(static=True, default=1)
 
     def __len__(self) -> int:
         return len(self.problem.y0)
 
-    def rows(self, rows: slice) -> "Paths":
-        return dataclasses.replace(
-            self, problem=self.mapped(lambda x: x[rows]), keys=self.keys[rows]
-        )
+    def rows(self, start: int, stop: int) -> "Paths":
+        """Those paths, with noise that is independent of any from another `start`."""
+        problem = self.mapped(lambda x: x[start:stop])
+        return dataclasses.replace(self, problem=problem, key=jax.random.fold_in(self.key, start))
 
     def reordered(self, order: Indices) -> "Paths":
         """With the draws and starts in that order. The noise of each place stays."""
@@ -114,20 +114,13 @@ class Paths(eqx.Module):
 
     @eqx.filter_jit
     def run(self, manager: Manager) -> Outcomes:
-        leaves, structure = jax.tree.flatten(self.problem.model)
-
-        def one(leaves: list[Array], y0: State, key: PRNGKeyArray) -> Outcomes:
-            model = jax.tree.unflatten(structure, leaves)
-            course = run_course(
-                dataclasses.replace(self.problem, model=model, y0=y0),
-                manager,
-                substeps=self.substeps,
-                key=key if isinstance(model, Stochastic) else None,
-            )
-            # Memory holds an effort only to within rounding.
-            efforts = jnp.clip(course.held, manager.low, manager.high)
-            room = jnp.min(course.margins, initial=jnp.inf)
-            return Outcomes(jnp.sum(course.rewards), room, efforts, course.states)
-
-        each = eqx.filter_vmap(one, in_axes=(list(self.axes), 0, 0))
-        return each(leaves, self.problem.y0, self.keys)
+        model = jax.tree.unflatten(
+            jax.tree.structure(self.problem.model), [axis == 0 for axis in self.axes]
+        )
+        shared = jax.tree.map(lambda _: False, self.problem)
+        batched = dataclasses.replace(shared, model=model, y0=True)
+        course = run_courses(self.problem, batched, manager, self.substeps, self.key)
+        # Memory holds an effort only to within rounding.
+        efforts = jnp.clip(course.held, manager.low, manager.high)
+        room = jnp.min(course.margins, axis=(1, 2), initial=jnp.inf)
+        return Outcomes(jnp.sum(course.rewards, axis=1), room, efforts, course.states)

@@ -134,11 +134,11 @@ def robust_effort(
     cap = _checked_cap(max_collapse, bool(problem.limits), paths)
     dt = None if dt is None else float(single(positive(dt, "dt"), "dt"))
 
-    every = Paths(problem, jax.random.split(root, size), _axes(noisy, size))
+    every = Paths(problem, root, _axes(noisy, size))
     if isinstance(model, Model) or y0 is not None:
         # Unlike a fit's own draws, a batch may be sorted, or be one scenario after another.
         every = every.reordered(generator(root).permutation(size))
-    training, fresh = every.rows(slice(paths)), every.rows(slice(paths, size))
+    training, fresh = every.rows(0, paths), every.rows(paths, size)
     with progress("Finding the best plan"):
         plan, manager, substeps, method, notes = reference(
             training, fresh, cap is not None, stock, dt

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike
 from aquajax.core._events import EventTable
 from aquajax.core._fractional import Fractional
 from aquajax.core._model import Model, nonnegative_mask
+from aquajax.numerics._blocks import block_indices
 from aquajax.numerics._trees import take
 from aquajax.numerics._types import Condition, Count, LaneFlags, LaneStates, PyTree, State, Values
 from aquajax.numerics._xla import as_one_kernel
@@ -102,6 +103,15 @@ def block_runner(
         return _walked(course, steps, model, axes, each(start, own, numbers), numbers)
 
     return side_by_side
+
+
+def as_one_block(course: Course | Solves, shared: Inputs, varying: Inputs, paths: int) -> Block:
+    """Every path at once, for a caller who needs them all within a computation of its own."""
+    # Neighbours share a draw of random bits, so a block has an even width.
+    rows = block_indices(paths, paths + paths % 2)
+    dealt, numbers = take(varying, rows), jnp.arange(rows.size, dtype=jnp.uint32)
+    block = block_runner(course, shared, dealt)(take(dealt, 0), numbers, numbers < paths)
+    return take(block, (..., slice(paths)))
 
 
 def _varies(function: Callable[[Model], PyTree], shared: Inputs, varying: Inputs) -> bool:

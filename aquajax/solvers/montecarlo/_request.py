@@ -1,8 +1,8 @@
-"""The checks of an ensemble's arguments, and the plan of work that comes of them."""
+"""The checks of an ensemble's arguments, and the request that comes of them."""
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import diffrax
 import equinox as eqx
@@ -15,9 +15,9 @@ from jaxtyping import PRNGKeyArray
 from aquajax._errors import InputError
 from aquajax.core import _checks
 from aquajax.core._batch import batch_axes, batch_size
-from aquajax.core._events import Event, event_table
+from aquajax.core._events import Event
 from aquajax.core._fractional import Fractional
-from aquajax.core._lags import lags_of, with_chains
+from aquajax.core._lags import with_chains
 from aquajax.core._model import (
     Model,
     check_model,
@@ -25,33 +25,24 @@ from aquajax.core._model import (
     state_index,
 )
 from aquajax.core._start import check_coverage, check_precision, checked_start
-from aquajax.core._stochastic import Stochastic, noise_count
-from aquajax.numerics._devices import on_host, usable_devices
-from aquajax.numerics._trees import is_traced, take
+from aquajax.core._stochastic import Stochastic
+from aquajax.numerics._devices import usable_devices
+from aquajax.numerics._trees import is_traced
 from aquajax.numerics._types import Number, Numbers, PyTree, Start, Values
-from aquajax.solvers._eager import is_eager
-from aquajax.solvers._start import full_start
-from aquajax.solvers.caputo._solve import checked_step
 from aquajax.solvers.montecarlo._blocks import Layout
 from aquajax.solvers.montecarlo._layout import fitted
 from aquajax.solvers.montecarlo._paths import Inputs, Solves
 from aquajax.solvers.montecarlo._sketch import BINS
-from aquajax.solvers.ode._diffrax_solvers import Borrowed
-from aquajax.solvers.ode._methods import Method, SolverChoice, choose_method
+from aquajax.solvers.montecarlo._work import plan_work
+from aquajax.solvers.ode._methods import Method, SolverChoice
 from aquajax.solvers.ode._solve import can_queue
-from aquajax.solvers.sde._grid import make_grid
 from aquajax.solvers.sde._levels import Watched, make_levels
-from aquajax.solvers.sde._normals import key_words
-from aquajax.solvers.sde._past import reach
-from aquajax.solvers.sde._schemes import DiffraxScheme, Scheme, choose_scheme
+from aquajax.solvers.sde._schemes import DiffraxScheme
 from aquajax.solvers.sde._splitting import Splitting
 from aquajax.solvers.sde._stepper import Course
-from aquajax.solvers.sde._switches import find_cuts, has_switches, minding_state_switches
 
 MAX_PATHS = 2 * 10**9
 _PATHS_FOR_A_TARGET = 10**7
-# The work of an adaptive solve is not known in advance; this many fixed steps stand for it.
-_ADAPTIVE_STEPS = 4000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -114,48 +105,16 @@ def make_request(
     paths = _count_paths(model, y0, paths, stderr)
     _check_noise_options(model, paths, key, antithetic)
     shared, varying = _split_inputs(model, y0, paths)
-    table = event_table(model, events, triggers=not isinstance(model, Fractional))
-    levels, member = make_levels(model, above, below), eqx.combine(take(varying, 0), shared)
-    # Without noise, whatever must be located or remembered is left to the adaptive stepper.
-    noisy, fractional = isinstance(model, Stochastic), isinstance(model, Fractional)
-    intricate = bool(lags_of(member.model) or table and table.triggers)
-    scheme, dt = _scheme(
-        model, ts, solver, step, rtol, max_steps, lambda: intricate or has_switches(member.model)
-    )
-    if noisy or fractional:
-        shared, varying = minding_state_switches(member.model, (shared, varying))
-    cuts = None
-    if (noisy or fractional) and has_switches(member.model):
-        cuts = find_cuts(member.model, full_start(member.model, member.y0, ts[0]), ts, dt)
-
-    course: Course | Solves
-    if isinstance(scheme, Method):
-        course, steps = Solves(scheme, ts, table, levels, cuts), _ADAPTIVE_STEPS
-    else:
-        grid, words = make_grid(ts, dt, max_steps), key_words(key) if noisy else None
-        back = None if jax.tree.leaves(varying.model) else reach(model, grid.ends)
-        course, steps = (
-            Course(scheme, grid, words, table, levels, cuts, back, antithetic),
-            len(grid.ends),
-        )
-        if isinstance(model, Stochastic) and steps * noise_count(model) >= 2**31:
-            raise InputError("Each path would need over 2**31 random numbers. Use a larger dt.")
-
-    if eager := not is_traced((course, shared, varying)):
-        course, shared, varying = on_host((course, shared, varying))
-        eager = is_eager(eqx.combine(take(varying, 0), shared).model, course.events)
-    if isinstance(course, Solves):
-        remembers = fractional or bool(lags_of(member.model))
-        lanes = eager and not remembers and not isinstance(course.method.scheme, Borrowed)
-        method = course.method
-        if lanes and not (intricate or table or levels or has_switches(member.model)):
-            method = method.for_long_legs(len(ts) - 1)
-        course = dataclasses.replace(course, method=method, lanes=lanes, escalate=not eager)
+    levels = make_levels(model, above, below)
+    course, shared, varying, dt, steps, eager = plan_work(
+        shared, varying, ts, key=key, dt=step, solver=solver, rtol=rtol, max_steps=max_steps,
+        events=events, levels=levels, antithetic=antithetic,
+    )  # fmt: skip
     target = None if stderr is None else _target(model, stderr, varying, eager, keep)
     # A few paths take less room than a sketch of them, and give exact quantiles.
     held = bool(keep or quantiles and paths <= BINS // 2)
     shape = Layout(
-        devices=usable_devices()[:1] if _needs_lineax(scheme) else usable_devices(),
+        devices=usable_devices()[:1] if _needs_lineax(course) else usable_devices(),
         width=0,
         blocks=0,
         times=len(ts),
@@ -233,35 +192,9 @@ def _batched_leaves(structure: PyTreeDef, outline: tuple[object, ...], paths: in
     return structure.unflatten(axis == 0 for axis in structure.flatten_up_to(axes))
 
 
-def _scheme(
-    model: Model,
-    ts: Values,
-    solver: SolverChoice,
-    dt: Values | None,
-    rtol: float | None,
-    max_steps: int | None,
-    intricate: Callable[[], bool],
-) -> tuple[Scheme | Method, Values]:
-    """A scheme if the paths share their steps, or else the method of each solve; and its step."""
-    if isinstance(model, Stochastic | Fractional) and rtol is not None:
-        raise InputError(f"A {type(model).__name__} model takes fixed steps. Give dt, not rtol.")
-    if isinstance(model, Stochastic):
-        return choose_scheme(model, solver, dt)
-    if isinstance(model, Fractional):
-        if max_steps is not None:
-            raise InputError("A Fractional model takes fixed steps. Give dt, not max_steps.")
-        dt = checked_step(model, ts, solver, dt)
-        return choose_method("euler", dt), dt
-    if solver is None and dt is not None and rtol is None and not intricate():
-        return Splitting(), dt
-    method = choose_method(solver, dt, rtol, max_steps)
-    if method.adaptive or intricate():
-        return dataclasses.replace(method, unroll=True), method.dt
-    return DiffraxScheme(method), method.dt
-
-
-def _needs_lineax(scheme: Scheme | Method) -> bool:
+def _needs_lineax(course: Course | Solves) -> bool:
     """Whether the solver is an implicit one of Diffrax's, which do not run under `shard_map`."""
+    scheme = course.method if isinstance(course, Solves) else course.scheme
     method = scheme.method if isinstance(scheme, DiffraxScheme) else scheme
     if not isinstance(method, Method) or method.stiff:
         return False
