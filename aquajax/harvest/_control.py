@@ -41,7 +41,7 @@ class ControlProblem(eqx.Module):
     `checks` times in each stage, and `targets` at the end.
 
     A model with memory may start earlier, `since`. Until `begin`, the parameters in `past` then
-    follow those functions of time.
+    follow those functions of time, and a model with noise takes at most `earlier_steps`.
     """
 
     model: Model
@@ -62,6 +62,7 @@ class ControlProblem(eqx.Module):
     stocking_price: tuple[Number, ...] = ()
     begin: Values = eqx.field(default_factory=lambda: np.zeros(()))
     since: Values | None = None
+    earlier_steps: int = eqx.field(static=True, default=0)
     past: dict[str, Callable[[Scalar], Scalar]] = eqx.field(default_factory=dict)
     method: Method = eqx.field(static=True, default=Method.EXPLICIT)
 

@@ -189,5 +189,5 @@ def _stepping(problem: ControlProblem, substeps: int, rtol: float | None) -> dic
     dt = problem.horizon / count * (1 + 1e-9)
     if isinstance(problem.model, Fractional):
         return {"dt": dt}
-    earlier = 0 if problem.since is None else _MOST_STEPS
-    return {"solver": "stiff" if stiff else None, "dt": dt, "max_steps": count + earlier}
+    most = count + problem.earlier_steps
+    return {"solver": "stiff" if stiff else None, "dt": dt, "max_steps": most}

@@ -3,9 +3,11 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import aquajax as aj
+from aquajax.core._checks import generator
 from aquajax.models import GordonSchaefer
 
 pytestmark = pytest.mark.slow
@@ -169,3 +171,31 @@ def test_paths_with_a_trace_of_noise_earn_what_the_plan_does(model, y0, events):
     exact = aj.optimal_effort(Stock(), 90, **PLAN, events=DIE_OFF)
     assert plan.scores["noise-free plan"].mean == pytest.approx(float(exact.value), rel=3e-3)
     assert not any("too long" in warning for warning in plan.warnings)
+
+
+def test_a_fit_with_a_lag_is_planned_from_its_whole_past():
+    years = np.arange(9.0)
+    seen = aj.simulate(Lagged(E=30), 100, years)["x"] * (1 + 1e-4 * np.cos(3 * years))
+    surveys = aj.read(pd.DataFrame({"year": years, "x": seen}), time="year", value="x")
+    fit = aj.fit(Lagged(E=30), surveys, free=["r"])
+    plan = aj.robust_effort(fit, **PLAN, **RISK | {"paths": 1001}, rule="constant", dt=0.1)
+
+    model = aj.Forced(Lagged(), E=aj.Steps([8.0], [30.0, float(plan.constant)]))
+    ts = np.linspace(8, 20, 1201)
+    x = aj.simulate(model, 100, np.append(0, ts))["x"][1:]
+    rents = (0.05 * x - 1) * plan.constant * np.exp(-0.05 * (ts - 8))
+    assert plan.value == pytest.approx(np.trapezoid(rents, ts), rel=1e-3)
+
+
+def test_draws_with_memory_earn_what_each_does_alone():
+    orders = np.repeat([0.7, 0.9], 50)
+    plan = aj.robust_effort(aj.Fractional(Stock(), orders), 90, **PLAN, **RISK, rule="constant")
+
+    def value(order):
+        ts = np.linspace(0, 12, 1201)
+        x = aj.simulate(aj.Fractional(Stock(E=plan.constant), order), 90, ts, dt=0.01)["x"]
+        return np.trapezoid((0.05 * x - 1) * plan.constant * np.exp(-0.05 * ts), ts)
+
+    scored = orders[generator(RISK["key"]).permutation(100)][50:]
+    share = np.mean(scored == 0.7)
+    assert plan.value == pytest.approx(share * value(0.7) + (1 - share) * value(0.9), rel=3e-3)

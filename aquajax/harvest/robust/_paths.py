@@ -1,6 +1,7 @@
 """A rule for effort, run over many paths of noise and draws of the parameters."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import NamedTuple, final
 
@@ -95,8 +96,10 @@ class Paths(eqx.Module):
 
     def stepped(self, substeps: int, method: Method) -> "Paths":
         """With so many steps of integration in each stage. Collapse is looked for after each."""
-        checks = substeps if self.problem.limits else 1
-        problem = dataclasses.replace(self.problem, checks=checks, method=method)
+        problem, checks = self.problem, substeps if self.problem.limits else 1
+        history = 0 if problem.since is None else problem.begin - problem.since
+        earlier = math.ceil(history / problem.horizon * problem.stages * substeps)
+        problem = dataclasses.replace(problem, checks=checks, earlier_steps=earlier, method=method)
         return dataclasses.replace(self, problem=problem, substeps=substeps // checks)
 
     def calm(self, typical: ControlProblem) -> "Paths":

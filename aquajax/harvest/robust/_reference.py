@@ -67,9 +67,10 @@ def reference(
     substeps = max(math.ceil(min(needed, 1e12) - 1e-9), 1)
     stiff = np.nan_to_num(speeds).max() > 2 * substeps
     method = Method.STIFF if stiff else Method.EXPLICIT
-    if len(paths) * problem.stages * substeps > MAX_STEPS:
+    steps = problem.stages * substeps + paths.stepped(substeps, method).problem.earlier_steps
+    if len(paths) * steps > MAX_STEPS:
         raise InputError(
-            f"{len(paths):,} paths of {problem.stages * substeps:,} steps need more than "
+            f"{len(paths):,} paths of {steps:,} steps need more than "
             f"{MAX_STEPS:,} random numbers. Use fewer paths, or a longer dt."
         )
     scale = np.abs(plan.earnings).sum() or 1.0

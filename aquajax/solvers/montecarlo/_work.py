@@ -12,9 +12,7 @@ from aquajax._errors import InputError
 from aquajax.core._events import Event, event_table
 from aquajax.core._fractional import Fractional
 from aquajax.core._lags import lags_of
-from aquajax.core._model import (
-    Model,
-)
+from aquajax.core._model import Model
 from aquajax.core._stochastic import Stochastic, noise_count
 from aquajax.numerics._devices import on_host
 from aquajax.numerics._trees import is_traced, take
