@@ -27,7 +27,7 @@ from aquajax.core._start import check_coverage
 from aquajax.core._stochastic import Stochastic
 from aquajax.harvest._control import ControlProblem, Controls, Method
 from aquajax.numerics._trees import take
-from aquajax.numerics._types import Count, Flag, Path, PyTree, Scalar, State, Times
+from aquajax.numerics._types import Count, Flag, Path, Scalar, State, Times
 from aquajax.solvers._simulate import simulate
 from aquajax.solvers.montecarlo._paths import Inputs, as_one_block
 from aquajax.solvers.montecarlo._work import plan_work
@@ -108,13 +108,12 @@ def run_course(problem: ControlProblem, choose: Chooser, substeps: int, rtol: fl
 
 
 def run_courses(
-    problem: ControlProblem, batched: PyTree, choose: Chooser, substeps: int, key: PRNGKeyArray
+    own: ControlProblem, common: ControlProblem, choose: Chooser, substeps: int, key: PRNGKeyArray
 ) -> Course:
-    """`run_course` for paths side by side, of a model with noise or memory. The problem's leaves
-    that are marked as `batched` have a row for each path, as has the result."""
+    """`run_course` for paths side by side, of a model with noise or memory. The problem's `own`
+    part has a row for each path, as has the result."""
+    problem, first = eqx.combine(own, common), eqx.combine(take(own, 0), common)
     assert not problem.removed, "a sale would be valued by the first path's parameters"
-    own, common = eqx.partition(problem, batched)
-    first = eqx.combine(take(own, 0), common)
 
     def inputs(own: ControlProblem) -> Inputs:
         return _inputs(eqx.combine(own, common))
@@ -139,23 +138,23 @@ def _inputs(problem: ControlProblem) -> Inputs:
     return Inputs(_managed(problem), jnp.concatenate([problem.start, jnp.array([*held, 0.0])]))
 
 
-def _checks(problem: ControlProblem) -> Times:
+def _check_times(problem: ControlProblem) -> Times:
     return problem.edge(jnp.arange(problem.stages * problem.checks + 1) / problem.checks)
 
 
 def _times(problem: ControlProblem) -> Times:
-    ts = _checks(problem)
+    ts = _check_times(problem)
     return ts if problem.since is None else jnp.append(problem.since, ts)
 
 
 def _events(problem: ControlProblem, choose: Chooser) -> list[Event]:
-    times = _checks(problem)[: -1 : problem.checks]
+    times = _check_times(problem)[: -1 : problem.checks]
     return [*problem.events, Event(times, change=_Decision(problem, choose))]
 
 
 def _course(problem: ControlProblem, ys: Path, ok: Flag) -> Course:
     stages, checks, size = problem.stages, problem.checks, len(problem.model.states)
-    ts = _checks(problem)
+    ts = _check_times(problem)
     states, controls, values = jnp.split(ys[-len(ts) :], [size, size + len(problem.varied)], axis=1)
     salvage, targets = problem.finish(states[-1], controls[-1])
     along = jax.vmap(problem.margins)(ts[1:], states[1:], controls[1:])

@@ -74,6 +74,13 @@ class Paths(eqx.Module):
     def __len__(self) -> int:
         return len(self.problem.y0)
 
+    def apart(self) -> tuple[ControlProblem, ControlProblem]:
+        """The problem in two parts: what differs by path, and the rest."""
+        structure = jax.tree.structure(self.problem.model)
+        model = jax.tree.unflatten(structure, [axis == 0 for axis in self.axes])
+        nothing = jax.tree.map(lambda _: False, self.problem)
+        return eqx.partition(self.problem, dataclasses.replace(nothing, model=model, y0=True))
+
     def rows(self, start: int, stop: int) -> "Paths":
         """Those paths, with noise that is independent of any from another `start`."""
         problem = self.mapped(lambda x: x[start:stop])
@@ -85,14 +92,8 @@ class Paths(eqx.Module):
 
     def mapped(self, change: Callable[[Floats], Floats]) -> ControlProblem:
         """The problem with `change` made to each array that differs by path."""
-        leaves, structure = jax.tree.flatten(self.problem.model)
-        pairs = zip(leaves, self.axes, strict=True)
-        model = jax.tree.unflatten(
-            structure, [x if a is None else change(np.asarray(x)) for x, a in pairs]
-        )
-        return dataclasses.replace(
-            self.problem, model=model, y0=change(np.asarray(self.problem.y0))
-        )
+        own, common = self.apart()
+        return eqx.combine(jax.tree.map(lambda x: change(np.asarray(x)), own), common)
 
     def stepped(self, substeps: int, method: Method) -> "Paths":
         """With so many steps of integration in each stage. Collapse is looked for after each."""
@@ -117,12 +118,7 @@ class Paths(eqx.Module):
 
     @eqx.filter_jit
     def run(self, manager: Manager) -> Outcomes:
-        model = jax.tree.unflatten(
-            jax.tree.structure(self.problem.model), [axis == 0 for axis in self.axes]
-        )
-        shared = jax.tree.map(lambda _: False, self.problem)
-        batched = dataclasses.replace(shared, model=model, y0=True)
-        course = run_courses(self.problem, batched, manager, self.substeps, self.key)
+        course = run_courses(*self.apart(), manager, self.substeps, self.key)
         # Memory holds an effort only to within rounding.
         efforts = jnp.clip(course.held, manager.low, manager.high)
         room = jnp.min(course.margins, axis=(1, 2), initial=jnp.inf)
